@@ -1,0 +1,1 @@
+"""One control step: prediction, limits, the explicit and implicit laws."""

@@ -1,0 +1,187 @@
+"""The control laws: from a window to a command."""
+
+import math
+from typing import cast
+
+import numpy as np
+from scipy import linalg
+
+from edlmpc_ros.control.optimizer import Optimizer
+from edlmpc_ros.control.problem import Problem
+from edlmpc_ros.control.qp import SolveError
+from edlmpc_ros.control.result import Status, StepResult
+from edlmpc_ros.control.rollout import AffineRollout, NumericRollout, Rollout, SymbolicRollout
+from edlmpc_ros.control.settings import Settings
+from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.model.base import Array, Model
+from edlmpc_ros.model.equations import SymbolicModel
+from edlmpc_ros.model.linear import LinearModel
+
+
+def build_law(model: Model, settings: Settings) -> "Law":
+    """Check the settings and build all that can be built before the first step."""
+    problem = Problem(model, settings)
+    if isinstance(model, LinearModel):
+        return LinearLaw(problem, model)
+    if settings.method == "explicit":
+        return ExplicitLaw(problem)
+    if isinstance(model, SymbolicModel):
+        return Law(problem, SymbolicRollout(problem, model))
+    return Law(problem, NumericRollout(problem))
+
+
+class Law:
+    """The implicit laws (35) and (36): the minimum of J along the model's own prediction."""
+
+    def __init__(self, problem: Problem, rollout: Rollout) -> None:
+        self.problem = problem
+        self._rollout = rollout
+        self._optimizer = Optimizer(problem, rollout)
+        self._inputs = problem.model.input_count
+        self._last_plan: Array | None = None
+
+    def forget(self) -> None:
+        """Drop the warm start."""
+        self._last_plan = None
+
+    def solve(self, window: Array, k: int, budget: float) -> StepResult:
+        """Choose u(k), within about `budget` seconds."""
+        problem = self.problem
+        last_input = window[problem.window.last_input]
+        anchor = problem.limits.anchor(last_input)
+        plan, status = None, Status.FAILED
+        with np.errstate(all="ignore"):
+            for start in self._starts(window, anchor):
+                try:
+                    self._start(window, k)
+                    found = self._optimizer.minimize(
+                        problem.limits.admit(start, anchor), window, anchor, budget
+                    )
+                except SolveError:
+                    continue
+                if np.isfinite(found[0]).all() and np.isfinite(found[1]).all():
+                    plan, prediction, status = found
+                    break
+        self._last_plan = plan
+        if plan is None:
+            return self.hold(window, k)
+        if anchor is not last_input:
+            status = Status.LIMIT_CONFLICT
+        elif status is Status.OK and problem.breaks_output_limit(prediction):
+            status = Status.OUTPUT_LIMIT
+        return StepResult(plan[: self._inputs].copy(), status, k, self, window, plan)
+
+    def hold(self, window: Array, k: int) -> StepResult:
+        """Return the result of a failed step."""
+        limits, last_input = self.problem.limits, window[self.problem.window.last_input]
+        with np.errstate(all="ignore"):
+            held = last_input[self.problem.variables.channel]
+            plan = limits.admit(held, limits.anchor(last_input))
+        return StepResult(plan[: self._inputs].copy(), Status.FAILED, k, self, window, plan)
+
+    def inputs(self, window: Array, plan: "Array | None") -> Array:
+        """Return a result's inputs, (N, inputs)."""
+        values = np.concatenate((self._plan(window, plan), self.problem.limits.rest))
+        return values[self.problem.variables.source]
+
+    def prediction(self, window: Array, plan: "Array | None", k: int) -> Array:
+        """Return a result's prediction, (N, outputs)."""
+        with np.errstate(all="ignore"):
+            self._start(window, k)
+            return self._rollout.predict(self._plan(window, plan)).reshape(self.problem.horizon, -1)
+
+    def _plan(self, window: Array, plan: "Array | None") -> Array:
+        """Return a result's plan. Only the linear law leaves it to be worked out later."""
+        return cast(Array, plan)
+
+    def _start(self, window: Array, k: int) -> None:
+        self._rollout.start(window, k)
+
+    def _starts(self, window: Array, anchor: Array) -> list[Array]:
+        """Return plans to start from; a later one is for when the earlier ones break down."""
+        variables = self.problem.variables
+        held = [anchor[variables.channel]]
+        return held if self._last_plan is None else [self._last_plan[variables.shift], *held]
+
+
+class ExplicitLaw(Law):
+    """The explicit law (11) and (38), or its QP under limits, with the PJM frozen at sample k.
+
+    The PJM is taken with u(k) = u(k-1), since u(k) is not known yet.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._affine = AffineRollout(problem)
+        super().__init__(problem, self._affine)
+
+    def _start(self, window: Array, k: int) -> None:
+        layout, model = self.problem.window, self.problem.model
+        current = window[layout.current]
+        current[model.input_start : model.input_start + self._inputs] = window[layout.last_input]
+        self._affine.freeze(model.pjm(window[layout.previous], current, k + 1))
+        self._affine.start(window, k)
+
+
+class LinearLaw(Law):
+    """Both laws for a linear model, where they agree: a cached gain, and a QP if limits bind.
+
+    `gain`, (variables, window size), takes a window to the unconstrained plan.
+    """
+
+    def __init__(self, problem: Problem, model: LinearModel) -> None:
+        rollout = AffineRollout(problem)
+        super().__init__(problem, rollout)
+        layout, variables = problem.window, problem.variables
+        with np.errstate(all="ignore"):
+            rollout.freeze(model.coefficients)
+            self._free = rollout.free_response_map()
+        self._jacobian = rollout.jacobian()
+        if not np.abs(self._free).max() < 1e100 or not np.abs(self._jacobian).max() < 1e100:
+            raise ConfigError("horizon: the model's prediction overflows over it; shorten it")
+        # The plan is the last input held, plus the summed moves.
+        summed = np.equal.outer(variables.channel, variables.channel) * np.tri(variables.size)
+        held = np.zeros((variables.size, layout.size))
+        held[:, layout.last_input] = summed[:, : model.input_count]
+        error = -self._free - self._jacobian @ held
+        error[:, layout.reference] += np.eye(len(error))
+        weights = move_gain(self._jacobian @ summed, problem.output_weight, problem.move_weight)
+        self.gain = held + summed @ weights @ error
+        self._command_gain = self.gain[: model.input_count].copy()
+        self._unconstrained = problem.unconstrained
+
+    def solve(self, window: Array, k: int, budget: float) -> StepResult:
+        if self._unconstrained:
+            u = self._command_gain.dot(window)
+            if math.isfinite(sum(u.tolist())):
+                return StepResult(u, Status.OK, k, self, window, None)
+            return self.hold(window, k)
+        problem = self.problem
+        plan, last_input = self.gain.dot(window), window[problem.window.last_input]
+        if problem.limits.contain(plan, last_input) and not (
+            problem.output_limited and problem.excess(self._predict(window, plan)).any()
+        ):
+            self._last_plan = plan
+            return StepResult(plan[: self._inputs].copy(), Status.OK, k, self, window, plan)
+        return super().solve(window, k, budget)
+
+    def _predict(self, window: Array, plan: Array) -> Array:
+        return self._free.dot(window) + self._jacobian.dot(plan)
+
+    def _plan(self, window: Array, plan: "Array | None") -> Array:
+        return self.gain.dot(window) if plan is None else plan
+
+
+def move_gain(move_matrix: Array, output_weight: Array, move_weight: Array) -> Array:
+    """Return P of (15) and (44), (moves, N * outputs).
+
+    Where its matrix is singular this is the limit for lambda -> 0: the smallest optimal moves.
+    """
+    root = np.sqrt(output_weight)
+    stacked = np.vstack((root[:, None] * move_matrix, np.diag(np.sqrt(move_weight))))
+    # QR on unit columns keeps the digits that the normal equations would lose.
+    lengths = np.linalg.norm(stacked, axis=0)
+    if lengths.all():
+        q, r = linalg.qr(stacked / lengths, mode="economic")
+        if np.abs(r.diagonal()).min() > 1e-10:
+            return linalg.solve_triangular(r, q[: len(root)].T * root) / lengths[:, None]
+    return np.linalg.pinv(stacked, 1e-12)[:, : len(root)] * root

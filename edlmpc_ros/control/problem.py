@@ -1,0 +1,140 @@
+"""A model and settings, checked and laid out as one optimisation problem."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edlmpc_ros.control.limits import InputLimits
+from edlmpc_ros.control.settings import (
+    MAX_HORIZON,
+    MAX_PROBLEM,
+    METHODS,
+    QP_SOLVERS,
+    Settings,
+    per_channel,
+    per_step,
+)
+from edlmpc_ros.control.variables import Variables
+from edlmpc_ros.control.window import Window
+from edlmpc_ros.errors import ConfigError, excerpt
+from edlmpc_ros.model.base import Array, Model
+
+
+class Problem:
+    """The cost J of (8) and (34) with its limits.
+
+    Predictions are flat, (N * outputs,), step by step. So are `output_weight`, `output_min` and
+    `output_max`. `move_weight` has one value for each of the `variables`.
+    """
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        _check_scalars(model, settings)
+        self.model, self.settings = model, settings
+        horizon = self.horizon = settings.horizon
+        free = min(settings.control_horizon or horizon, horizon)
+        outputs, inputs, limits = model.output_count, model.input_count, settings.limits
+
+        output_weight = per_step("weights.output", settings.output_weight, outputs, (horizon,))
+        move_weight = per_step("weights.move", settings.move_weight, inputs, (horizon, free))
+        # Which predictions an input can still change, (N, outputs).
+        reached = np.arange(1, horizon + 1)[:, None] >= model.delays.min(axis=1)
+        _check_reach(model, output_weight, reached)
+        self.initial_input = per_channel("initial_input", settings.initial_input, inputs)
+
+        lower, upper = _interval("input", limits.input_min, limits.input_max, inputs)
+        move_max = per_channel("limits.move_max", limits.move_max, inputs, finite=False)
+        if (move_max < 0).any():
+            raise ConfigError(f"limits.move_max: cannot be negative, got {move_max.min():g}")
+        self.variables = Variables(
+            model, horizon, move_weight[:free], move_max, math.isfinite(limits.input_energy)
+        )
+        self.limits = InputLimits(self.variables, lower, upper, move_max, limits.input_energy)
+        self.window = Window(model, horizon)
+
+        self.output_weight = output_weight.ravel()
+        self.move_weight = move_weight[self.variables.step, self.variables.channel]
+        self.output_min, self.output_max = (
+            np.tile(bound, horizon)
+            for bound in _interval("output", limits.output_min, limits.output_max, outputs)
+        )
+        bounded = np.isfinite(self.output_min) | np.isfinite(self.output_max)
+        self.output_limited = bool(bounded.any())
+        self.output_rows = np.flatnonzero(bounded & reached.ravel())
+        self.unconstrained = not (self.output_limited or self.limits.any)
+
+    def cost(self, plan: Array, prediction: Array, window: Array) -> float:
+        """Return J."""
+        error = prediction - window[self.window.reference]
+        moves = self.variables.moves(plan, window[self.window.last_input])
+        return float((self.output_weight * error).dot(error) + (self.move_weight * moves) @ moves)
+
+    def excess(self, prediction: Array) -> Array:
+        """Return how far each prediction lies outside its limits."""
+        return np.abs(prediction - np.clip(prediction, self.output_min, self.output_max))
+
+    def breaks_output_limit(self, prediction: Array) -> bool:
+        """Tell whether a prediction lies outside its limits by more than rounding."""
+        if not self.output_limited:
+            return False
+        size = np.abs(prediction).reshape(self.horizon, -1).max(axis=0)
+        return bool((self.excess(prediction).reshape(self.horizon, -1) > 1e-7 * size).any())
+
+
+def _check_scalars(model: Model, settings: Settings) -> None:
+    for name, value, lowest, highest in (
+        ("horizon", settings.horizon, 1, MAX_HORIZON),
+        ("control_horizon", settings.control_horizon, 0, MAX_HORIZON),
+        ("solver.max_iterations", settings.max_iterations, 1, 100_000),
+    ):
+        if not isinstance(value, int | np.integer) or not lowest <= value <= highest:
+            raise ConfigError(
+                f"{name}: must be a whole number from {lowest} to {highest}, got {excerpt(value)}"
+            )
+    if settings.control_horizon > settings.horizon:
+        raise ConfigError(
+            f"control_horizon: {settings.control_horizon} is longer than horizon, "
+            f"{settings.horizon}"
+        )
+    size = settings.horizon * max(model.output_count, model.input_count)
+    if size > MAX_PROBLEM:
+        raise ConfigError(f"horizon: times the channels it is {size}; the limit is {MAX_PROBLEM}")
+    for name, choice, choices in (
+        ("method", settings.method, METHODS),
+        ("solver.qp", settings.qp_solver, QP_SOLVERS),
+    ):
+        if choice not in choices:
+            raise ConfigError(f"{name}: expected {' or '.join(choices)}, got {excerpt(choice)}")
+    if not 0 <= settings.noise_filter < 1:
+        raise ConfigError(f"noise_filter: must be from 0 to below 1, got {settings.noise_filter}")
+    if not settings.time_budget > 0:
+        raise ConfigError(f"solver.time_budget: must be positive, got {settings.time_budget}")
+    if not set(settings.angles) <= set(range(model.output_count)):
+        raise ConfigError(f"angles: {settings.angles} are not all indices of outputs")
+
+
+def _check_reach(model: Model, output_weight: Array, reached: Array) -> None:
+    dead_times = model.delays.min(axis=1)
+    if np.isinf(dead_times).all():
+        raise ConfigError("model: no input reaches any output")
+    tracked = dead_times[output_weight.any(axis=0) & np.isfinite(dead_times)]
+    if len(tracked) and tracked.max() > len(reached):
+        raise ConfigError(
+            f"horizon: {len(reached)} is shorter than the dead time, so no move reaches the "
+            f"output; the smallest horizon that works is {tracked.max():.0f}"
+        )
+    if not output_weight[reached].any():
+        raise ConfigError("weights.output: is 0 for every prediction that an input reaches")
+
+
+def _interval(kind: str, low: ArrayLike, high: ArrayLike, count: int) -> tuple[Array, Array]:
+    lower = per_channel(f"limits.{kind}_min", low, count, finite=False)
+    upper = per_channel(f"limits.{kind}_max", high, count, finite=False)
+    # Infinity of either sign means no limit.
+    lower[np.isinf(lower)], upper[np.isinf(upper)] = -np.inf, np.inf
+    for channel in np.flatnonzero(lower > upper):
+        raise ConfigError(
+            f"limits.{kind}_min: {lower[channel]:g} is above limits.{kind}_max, "
+            f"{upper[channel]:g}, for {kind} {channel + 1}"
+        )
+    return lower, upper

@@ -1,0 +1,105 @@
+"""What a user tunes. `Problem` checks these against a model."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edlmpc_ros.errors import ConfigError, excerpt
+from edlmpc_ros.model.base import Array
+
+MAX_HORIZON = 1000
+MAX_PROBLEM = 4000
+METHODS = ("implicit", "explicit")
+QP_SOLVERS = ("auto", "osqp")
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The sets of (10) and (36). Each is one number or one for each channel; inf is no limit.
+
+    `input_min`, `input_max`, `move_max` (on |u(k) - u(k-1)|) and `input_energy` (on the sum of
+    u^2 over the horizon and all inputs) are hard. `output_min` and `output_max` are met whenever
+    they can be.
+    """
+
+    input_min: ArrayLike = -math.inf
+    input_max: ArrayLike = math.inf
+    move_max: ArrayLike = math.inf
+    input_energy: float = math.inf
+    output_min: ArrayLike = -math.inf
+    output_max: ArrayLike = math.inf
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The controller's settings.
+
+    horizon: N.
+    control_horizon: how many moves are free; 0 means N.
+    method: "implicit", (35) and (36), or "explicit", (11) and (38).
+    output_weight, move_weight: Q and lambda of (34), each as one number, one for each channel, or
+        one for each step and channel.
+    limits: see `Limits`.
+    compensate: use disturbance estimates.
+    extrapolate: continue the trend of an estimate that has no preview, rather than hold it.
+    noise_filter: pole of the prediction-error filter, from 0 (off) to below 1.
+    initial_input: the input before the first step.
+    angles: indices of the outputs that wrap at 2 pi.
+    max_iterations: bound on the iterations of one step.
+    time_budget: seconds after which a step returns its best feasible move.
+    qp_solver: "auto" tries DAQP and then OSQP; "osqp" uses OSQP alone.
+    """
+
+    horizon: int = 10
+    control_horizon: int = 0
+    method: str = "implicit"
+    output_weight: ArrayLike = 1.0
+    move_weight: ArrayLike = 0.1
+    limits: Limits = field(default_factory=Limits)
+    compensate: bool = True
+    extrapolate: bool = False
+    noise_filter: float = 0.0
+    initial_input: ArrayLike = 0.0
+    angles: tuple[int, ...] = ()
+    max_iterations: int = 100
+    time_budget: float = math.inf
+    qp_solver: str = "auto"
+
+
+def numbers(parameter: str, value: ArrayLike, finite: bool = True) -> Array:
+    """Return a value as a flat array of floats."""
+    try:
+        values = np.array(value, float).ravel()
+    except (TypeError, ValueError):
+        raise ConfigError(f"{parameter}: expected numbers, got {excerpt(value)}") from None
+    if np.isnan(values).any() or (finite and np.isinf(values).any()):
+        raise ConfigError(f"{parameter}: must be finite, got {excerpt(values.tolist())}")
+    return values
+
+
+def per_channel(parameter: str, value: ArrayLike, count: int, finite: bool = True) -> Array:
+    """Return one float for each of `count` channels, from that many or from one."""
+    values = numbers(parameter, value, finite)
+    if len(values) not in (1, count):
+        raise ConfigError(
+            f"{parameter}: expected one value for all channels or {count}, one for each, "
+            f"got {len(values)}"
+        )
+    return np.zeros(count) + values
+
+
+def per_step(parameter: str, value: ArrayLike, count: int, steps: tuple[int, ...]) -> Array:
+    """Return weights, (rows, count), where the rows are the first of `steps` or as given."""
+    values = numbers(parameter, value)
+    if (values < 0).any():
+        raise ConfigError(f"{parameter}: a weight cannot be negative, got {values.min():g}")
+    if len(values) in (1, count):
+        return np.zeros((steps[0], count)) + values
+    if len(values) not in [rows * count for rows in steps]:
+        raise ConfigError(
+            f"{parameter}: expected one value, {count} (one for each channel) or "
+            f"{steps[0] * count} (one for each step and channel), got {len(values)}"
+        )
+    return values.reshape(-1, count)

@@ -1,0 +1,1 @@
+"""What a plant is: difference equations, linear forms and their PJM."""

@@ -1,0 +1,221 @@
+"""Users' formulas, parsed against a whitelist into CasADi expressions. Nothing is executed."""
+
+import ast
+import math
+import operator
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+
+from edlmpc_ros.errors import ConfigError, excerpt, suggestion
+
+MAX_CHARACTERS = 20_000
+MAX_OPERATORS = 2_000
+MAX_NESTING = 100
+
+_UNARY: dict[str, Callable[..., Any]] = {
+    **{
+        name: getattr(ca, name)
+        for name in (
+            *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+            *("asinh", "acosh", "atanh", "exp", "log", "log10", "sqrt", "erf"),
+            *("floor", "ceil", "sign"),
+        )
+    },
+    "abs": ca.fabs,
+    # Halves go away from zero, as in the MATLAB that made the paper's reference (57).
+    "round": lambda x: ca.sign(x) * ca.floor(ca.fabs(x) + 0.5),
+}
+
+
+def _modulo(left: ca.SX, right: ca.SX) -> ca.SX:
+    return left - right * ca.floor(left / right)
+
+
+# Name: the function and how many arguments it takes, with 0 for two or more.
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    **{name: (function, 1) for name, function in _UNARY.items()},
+    "atan2": (ca.atan2, 2),
+    "hypot": (lambda x, y: ca.sqrt(x * x + y * y), 2),
+    "pow": (operator.pow, 2),
+    "mod": (_modulo, 2),
+    "clip": (lambda x, low, high: ca.fmin(ca.fmax(x, low), high), 3),
+    "min": (lambda *values: reduce(ca.fmin, values), 0),
+    "max": (lambda *values: reduce(ca.fmax, values), 0),
+}
+RESERVED = frozenset({"k", "t", "pi", "rand", "randn", *FUNCTIONS})
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.Mod: _modulo,
+    ast.FloorDiv: lambda left, right: ca.floor(left / right),
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.And: ca.logic_and,
+    ast.Or: ca.logic_or,
+    ast.USub: operator.neg,
+    ast.UAdd: lambda value: value,
+    ast.Not: ca.logic_not,
+}
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
+# The paper's y^2(k-2).
+_POWER_BEFORE_INDEX = re.compile(r"\b(\w+)\^(\d+)(\(\s*k\s*(?:[-+]\s*\d+\s*)?\))")
+# What a word processor makes of minus and times.
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7\u00b7", "--**")
+
+
+def parse(text: str) -> ast.expr:
+    """Return the syntax tree of one formula, within the size limits."""
+    if len(text) > MAX_CHARACTERS:
+        raise ConfigError(f"has {len(text)} characters; the limit is {MAX_CHARACTERS}")
+    text = " ".join(text.translate(_TYPOGRAPHY).split())
+    count = len(re.findall(r"[-+*/%^<>,.(\[]|\b(?:if|not|and|or)\b", text))
+    if count > MAX_OPERATORS:
+        raise ConfigError(f"has {count} operators; the limit is {MAX_OPERATORS}")
+    source = _POWER_BEFORE_INDEX.sub(r"\1\3^\2", text).replace("^", "**")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(source, mode="eval").body
+    except (RecursionError, MemoryError):
+        raise ConfigError(f"is nested more than {MAX_NESTING} deep") from None
+    except (SyntaxError, ValueError) as error:
+        hint = "; a product needs '*'" if re.search(r"\b[\d.]+ ?[a-df-z(]", text) else ""
+        cause = getattr(error, "msg", error)
+        raise ConfigError(f"cannot read {excerpt(text)}: {cause}{hint}") from None
+
+
+def indexed(node: ast.expr) -> tuple[str, ast.expr] | None:
+    """Return the name and the index of `y[...]` or `y(...)`."""
+    if isinstance(node, ast.Subscript) and isinstance(node.value, ast.Name):
+        return node.value.id, node.slice
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return (node.func.id, node.args[0]) if len(node.args) == 1 and not node.keywords else None
+    return None
+
+
+def time_shift(name: str, index: ast.expr) -> int:
+    """Return n from the index k + n."""
+    match index:
+        case ast.Name("k"):
+            return 0
+        case ast.BinOp(ast.Name("k"), ast.Add() | ast.Sub() as sign, ast.Constant(int(shift))):
+            return shift if isinstance(sign, ast.Add) else -shift
+    raise ConfigError(f"the index of '{name}' must be k plus or minus a whole number")
+
+
+class Translator:
+    """Turns syntax trees into CasADi expressions.
+
+    `signal(name, n)` supplies `name[k+n]` for the names in `signals`, and `random(name)` a draw of
+    `rand()` or `randn()` where those are allowed. `arithmetic` stays true while nothing but
+    + - * / and ** has been applied to a variable.
+    """
+
+    def __init__(
+        self,
+        variables: Mapping[str, ca.SX],
+        signals: Sequence[str] = (),
+        signal: Callable[[str, int], ca.SX] | None = None,
+        random: Callable[[str], ca.SX] | None = None,
+    ) -> None:
+        self._variables = {"pi": ca.SX(math.pi), **variables}
+        self._signals = signals
+        self._signal = signal
+        self._random = random
+        self.arithmetic = True
+
+    def __call__(self, node: ast.expr, depth: int = 0) -> ca.SX:
+        if depth > MAX_NESTING:
+            raise ConfigError(f"is nested more than {MAX_NESTING} deep")
+        # A long sum leans left, so walk down it in a loop.
+        chain = []
+        while isinstance(node, ast.BinOp):
+            chain.append(node)
+            node = node.left
+        value = self._operand(node, depth + 1)
+        for link in reversed(chain):
+            value = self._operate(link.op, value, self(link.right, depth + 1))
+        return value
+
+    def _operand(self, node: ast.expr, depth: int) -> ca.SX:
+        reference = indexed(node)
+        if reference and self._signal and reference[0] in self._signals:
+            return self._signal(reference[0], time_shift(*reference))
+        match node:
+            case ast.Constant(int(number) | float(number)):
+                if abs(number) > 1e308:
+                    raise ConfigError("a number is too large")
+                return ca.SX(float(number))
+            case ast.Name(name) if name in self._variables:
+                return self._variables[name]
+            case ast.Name(name) if name in self._signals:
+                raise ConfigError(f"'{name}' needs a time index, as in {name}[k-1]")
+            case ast.Call(ast.Name(name), arguments, []):
+                return self._call(name, [self(argument, depth) for argument in arguments])
+            case ast.Name(name) | ast.Subscript(ast.Name(name)):
+                raise self._unknown(name)
+            case ast.UnaryOp(sign, operand):
+                return self._operate(sign, self(operand, depth))
+            case ast.IfExp(test, body, other):
+                return self._apply(ca.if_else, *(self(n, depth) for n in (test, body, other)))
+            case ast.BoolOp(joint, parts):
+                values = [self(part, depth) for part in parts]
+                return reduce(lambda left, right: self._operate(joint, left, right), values)
+            case ast.Compare(first, relations, others):
+                values = [self(part, depth) for part in (first, *others)]
+                tests = map(self._operate, relations, values, values[1:])
+                return reduce(ca.logic_and, tests)
+        raise ConfigError(
+            f"only numbers, signals, operators and functions are allowed, not {type(node).__name__}"
+        )
+
+    def _call(self, name: str, arguments: list[ca.SX]) -> ca.SX:
+        if name in ("rand", "randn"):
+            if self._random is None or arguments:
+                raise ConfigError(f"{name}() is for the simulator's disturbance, with no argument")
+            return self._random(name)
+        if name not in FUNCTIONS:
+            raise self._unknown(name)
+        function, count = FUNCTIONS[name]
+        if len(arguments) != count if count else len(arguments) < 2:
+            raise ConfigError(
+                f"{name} takes {count or '2 or more'} argument(s), got {len(arguments)}"
+            )
+        return self._apply(function, *arguments)
+
+    def _operate(self, symbol: ast.AST, *values: ca.SX) -> ca.SX:
+        if type(symbol) not in _OPERATORS:
+            raise ConfigError(f"the operator {type(symbol).__name__} is not allowed")
+        if isinstance(symbol, ast.Div | ast.Mod | ast.FloorDiv) and values[1].is_zero():
+            raise ConfigError("divides by zero")
+        return self._apply(
+            _OPERATORS[type(symbol)], *values, arithmetic=isinstance(symbol, _ARITHMETIC)
+        )
+
+    def _apply(
+        self, function: Callable[..., Any], *values: ca.SX, arithmetic: bool = False
+    ) -> ca.SX:
+        result = function(*values)
+        if not result.is_constant():
+            self.arithmetic &= arithmetic
+        elif not math.isfinite(float(result)):
+            raise ConfigError("a constant part is too large or undefined")
+        return result
+
+    def _unknown(self, name: str) -> ConfigError:
+        hint = suggestion(name, [*self._signals, *self._variables, *FUNCTIONS])
+        known = f" (the signals are {', '.join(self._signals)})" if self._signals else ""
+        return ConfigError(f"unknown signal or function {excerpt(name)}{known}{hint}")
