@@ -1,0 +1,38 @@
+# Example 4 of the paper: the plant (63) with the unknown disturbance (64), under uiMPC.
+# With lambda = 0 the law inverts the plant, and some noise seeds make it diverge. This one holds.
+/**/edlmpc_controller:
+  ros__parameters:
+    sample_time: 0.01
+    outputs: [y1, y2]
+    inputs: [u1, u2]
+    model:
+      type: equations
+      equations:
+        - "y1[k] = y1[k-2]^2 + 0.7*y2[k-2]^2 + u1[k-2] + 0.5*u2[k-2] + 0.4*u1[k-3]^3 + 0.5*u2[k-3]"
+        - "y2[k] = 0.5*y1[k-2]^2 + 1.3*y2[k-2]^2 + 0.4*u1[k-2] + 1.2*u2[k-2] + 0.2*u1[k-3] + 0.4*u2[k-3]^3"
+    method: implicit
+    horizon: 2
+    weights: {output: 1.0, move: 0.0}
+    reference:
+      expressions:
+        - "0.2*sin(k/20) - 0.2*sin(k/10) - 0.2*cos(k/5) + 0.2*cos(k/2) if k <= 350 else 0.5*(-1)^round((k+1)/50)"
+        - "-0.2*cos(k/15) - 0.2*sin(k/25) + 0.2*sin(k/5) + 0.2*cos(k/3) if k <= 350 else -0.5*(-1)^round((k+1)/50)"
+    autostart: true
+/**/plant_simulator:
+  ros__parameters:
+    sample_time: 0.01
+    outputs: [y1, y2]
+    inputs: [u1, u2]
+    model:
+      type: equations
+      equations:
+        - "y1[k] = y1[k-2]^2 + 0.7*y2[k-2]^2 + u1[k-2] + 0.5*u2[k-2] + 0.4*u1[k-3]^3 + 0.5*u2[k-3]"
+        - "y2[k] = 0.5*y1[k-2]^2 + 1.3*y2[k-2]^2 + 0.4*u1[k-2] + 1.2*u2[k-2] + 0.2*u1[k-3] + 0.4*u2[k-3]^3"
+    disturbance:
+      expressions: ["0.3*rand()", "0.2*rand()"]
+      publish: false
+    seed: 2
+    # (65): e(k) = -dw(k) - dw(k-1)
+    predicted_error: [-1.0, -1.0]
+    steps: 700
+    lockstep: true

@@ -1,0 +1,1 @@
+"""The parameter schema, and reading and writing parameter files."""

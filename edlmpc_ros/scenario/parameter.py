@@ -1,0 +1,161 @@
+"""One parameter: its kind, and how a value from YAML, ROS or Python is read as that kind."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from edlmpc_ros.errors import ConfigError, excerpt, suggestion
+
+Values: TypeAlias = dict[str, Any]
+
+
+class Plain(str):
+    """An unquoted YAML scalar. Its parameter decides whether it is a number, a flag or a name."""
+
+    __slots__ = ()
+
+
+class Kind(Enum):
+    """The types of value. A list may be given as a single item, and is stored as a tuple."""
+
+    FLAG = "true or false"
+    WHOLE = "a whole number"
+    NUMBER = "a number"
+    TEXT = "text"
+    NUMBERS = "numbers"
+    TEXTS = "texts"
+
+
+class Change(Enum):
+    """When a running node accepts a new value."""
+
+    LIVE = "any time"
+    STATIC = "while unconfigured"
+    STARTUP = "at start-up"
+
+
+_FLAGS = {
+    spelling: meaning
+    for meaning, words in ((True, "y yes true on"), (False, "n no false off"))
+    for word in words.split()
+    for spelling in (word, word.upper(), word.capitalize())
+}
+
+
+def _plain_number(text: str) -> Any:
+    """Read a number as rcl does, with C's strtol and strtod. Anything else stays text."""
+    try:
+        if re.fullmatch(r"[-+]?0[0-7]+", text):
+            return int(text, 8)
+        if re.fullmatch(r"[-+]?(0[xX][0-9a-fA-F]{1,16}|[0-9]{1,18})", text):
+            return int(text, 16 if "x" in text.lower() else 10)
+        if text.isascii() and "_" not in text:
+            return float(re.sub(r"^([-+]?)\.(inf|nan)$", r"\1\2", text.lower()))
+    except ValueError:
+        pass
+    return text
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A row of the schema. A `default` of None makes it required."""
+
+    name: str
+    kind: Kind
+    default: Any
+    meaning: str
+    change: Change = Change.STATIC
+    choices: tuple[str, ...] = ()
+    minimum: float = -math.inf
+    maximum: float = math.inf
+
+    def read(self, value: Any) -> Any:
+        """Return a value as this parameter's type. Unset and empty both give the default."""
+        if hasattr(value, "tolist"):
+            value = np.ravel(value).tolist() if np.ndim(value) else value.tolist()
+        many = isinstance(value, list | tuple)
+        if value is None or (isinstance(value, list | tuple | bytes | str) and not value):
+            return self.default
+        if self.kind is Kind.NUMBERS and many:
+            rows = (row if isinstance(row, list | tuple) else [row] for row in value)
+            return tuple(self._item(item) for row in rows for item in row)
+        if self.kind in (Kind.NUMBERS, Kind.TEXTS):
+            return tuple(map(self._item, value if many else [value]))
+        return self._item(value[0] if many and len(value) == 1 else value)
+
+    def _item(self, value: Any) -> Any:
+        if self.kind in (Kind.TEXT, Kind.TEXTS):
+            return self._text(value)
+        if self.kind is Kind.FLAG:
+            flag = _FLAGS.get(value) if isinstance(value, Plain) else value
+            if not isinstance(flag, bool):
+                raise self._wrong(value)
+            return flag
+        number = _plain_number(value) if isinstance(value, Plain) else value
+        if isinstance(number, bool) or not isinstance(number, Real) or math.isnan(number):
+            raise self._wrong(value)
+        if self.kind is Kind.WHOLE and not float(number).is_integer():
+            raise self._wrong(value)
+        if not self.minimum <= float(number) <= self.maximum:
+            raise ConfigError(f"{self.name}: must be {self.range}, got {number}")
+        return int(float(number)) if self.kind is Kind.WHOLE else float(number)
+
+    def _text(self, value: Any) -> str:
+        if isinstance(value, bool):
+            raise ConfigError(f"{self.name}: got {value}; put y, n, on and off in quotes")
+        if not isinstance(value, str | Real):
+            raise self._wrong(value)
+        text = str(value).strip()
+        if self.choices and text not in self.choices:
+            raise ConfigError(f"{self.name}: expected {self.range}, got {excerpt(text)}")
+        return text
+
+    def _wrong(self, value: Any) -> ConfigError:
+        return ConfigError(f"{self.name}: expected {self.kind.value}, got {excerpt(value)}")
+
+    @property
+    def range(self) -> str:
+        """The allowed values in words, or nothing if all are."""
+        if self.choices:
+            return " or ".join(self.choices)
+        if math.isfinite(self.maximum):
+            return f"from {self.minimum:.10g} to {self.maximum:.10g}"
+        return f"at least {self.minimum:g}" if math.isfinite(self.minimum) else ""
+
+
+class Schema(dict[str, Parameter]):
+    """The parameters of one node, by name."""
+
+    def __init__(self, node: str, *parameters: Parameter) -> None:
+        super().__init__({parameter.name: parameter for parameter in parameters})
+        self.node = node
+
+    def read(self, given: Mapping[str, Any]) -> Values:
+        """Return the given values, each checked and typed."""
+        for name in given:
+            if name not in self:
+                raise self.unknown(name)
+        return {name: self[name].read(value) for name, value in given.items()}
+
+    def complete(self, given: Mapping[str, Any]) -> Values:
+        """Return a value for every parameter."""
+        values = {name: parameter.default for name, parameter in self.items()} | self.read(given)
+        for name, value in values.items():
+            if value is None:
+                raise ConfigError(f"{name}: is required for {self.node}")
+        return values
+
+    def unknown(self, name: str) -> ConfigError:
+        """Return the error for a name that is not in the schema."""
+        members = [known for known in self if known.startswith(f"{name}.")]
+        ends = [known for known in self if known.endswith(f".{name}")]
+        hint = suggestion(name, members or ends or self)
+        if not hint and (members or ends):
+            hint = f"; did you mean '{(members or ends)[0]}'?"
+        return ConfigError(f"unknown parameter {excerpt(name)} for {self.node}{hint}")

@@ -1,0 +1,158 @@
+"""A scenario: one parameter file with the controller and, optionally, its simulated plant."""
+
+import os
+import site
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from edlmpc_ros.control.settings import Settings
+from edlmpc_ros.errors import ConfigError, excerpt, suggestion
+from edlmpc_ros.model.base import Model
+from edlmpc_ros.scenario.build import build_model, build_settings
+from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.scenario.parameter_file import (
+    USE_SIM_TIME,
+    Section,
+    format_file,
+    parse_value,
+    read_sections,
+    values_for,
+)
+from edlmpc_ros.scenario.schema import CONTROLLER, SIMULATOR
+
+_PLANT = "plant."
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The values that a file and its overrides give each node. `name` is the file's stem."""
+
+    name: str
+    given: Values
+    given_plant: Values
+
+    @property
+    def controller(self) -> Values:
+        """Every parameter of the controller."""
+        return CONTROLLER.complete(_own(self.given))
+
+    @property
+    def has_plant_model(self) -> bool:
+        """Whether the simulator has a model of its own."""
+        return any(name.startswith("model.") for name in self.given_plant)
+
+    @property
+    def plant(self) -> Values:
+        """Every parameter of the simulator. Where the file is silent, it mirrors the controller."""
+        controller, given = self.controller, _own(self.given_plant)
+        shared = ["sample_time", "outputs", "inputs"]
+        mirrored = [*shared, "initial_input"]
+        mirrored += [
+            f"{topic}.{part}"
+            for topic in ("measurement", "command")
+            for part in ("topic", "type", "fields")
+        ]
+        if not self.has_plant_model:
+            mirrored += [name for name in SIMULATOR if name.startswith("model.")]
+        values = SIMULATOR.complete({name: controller[name] for name in mirrored} | given)
+        for name in shared:
+            if values[name] != controller[name]:
+                raise ConfigError(
+                    f"{name}: the simulator has {excerpt(values[name])} "
+                    f"but the controller has {excerpt(controller[name])}"
+                )
+        return values
+
+    def model(self) -> Model:
+        """Build the controller's model."""
+        return build_model(self.controller)
+
+    def settings(self) -> Settings:
+        """Build the controller's settings."""
+        return build_settings(self.controller)
+
+    def changed(self, overrides: Mapping[str, Any]) -> "Scenario":
+        """Return a copy with other values. The simulator's names start with "plant."."""
+        own = {name: value for name, value in overrides.items() if not name.startswith(_PLANT)}
+        plant = {name[len(_PLANT) :]: overrides[name] for name in overrides if name not in own}
+        return Scenario(
+            self.name, self.given | CONTROLLER.read(own), self.given_plant | SIMULATOR.read(plant)
+        )
+
+    def to_text(self, comment: str = "") -> str:
+        """Return a parameter file in which each node's section is complete by itself."""
+        plant = {
+            name: value
+            for name, value in self.plant.items()
+            if value != SIMULATOR[name].default or name in self.given_plant
+        }
+        nodes = {CONTROLLER.node: self.given, SIMULATOR.node: plant | self.given_plant}
+        return format_file(nodes, comment)
+
+
+def load_scenario(
+    source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, node: str = ""
+) -> Scenario:
+    """Read a file or a shipped scenario. `node` picks a controller where a file has several."""
+    path = find_scenario(source)
+    sections = read_sections(path)
+    node = "/" + node.strip("/") if node else _only_controller(path, sections)
+    simulator = f"{node.rpartition('/')[0]}/{SIMULATOR.node}"
+    given = values_for(sections, CONTROLLER, node)
+    if not given:
+        keys = ", ".join(dict.fromkeys(section.key for section in sections))
+        raise ConfigError(
+            f"{path}: has no parameters for {node[1:]}; its keys are {keys}. "
+            "A renamed node needs --node NAME"
+        )
+    scenario = Scenario(path.stem, given, values_for(sections, SIMULATOR, simulator))
+    return scenario.changed(overrides or {})
+
+
+def parse_overrides(assignments: Iterable[str]) -> Values:
+    """Read the NAME=VALUE texts of `--set`."""
+    overrides = {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if not equals:
+            raise ConfigError(f"--set: expected NAME=VALUE, got {excerpt(assignment)}")
+        name = name.strip().removesuffix(":")
+        schema = SIMULATOR if name.startswith(_PLANT) else CONTROLLER
+        overrides[name] = parse_value(name.removeprefix(_PLANT), text, schema)
+    return overrides
+
+
+def config_folder() -> Path:
+    """Return the folder of the shipped scenarios, in a checkout or under any install prefix."""
+    here = Path(__file__).absolute()
+    prefixes = [*here.parents, Path(sys.prefix), Path(site.getuserbase())]
+    folders = [here.resolve().parents[2] / "config"]
+    folders += [prefix / "share" / "edlmpc_ros" / "config" for prefix in prefixes]
+    return next((folder for folder in folders if (folder / "example1.yaml").exists()), folders[0])
+
+
+def find_scenario(source: str | os.PathLike[str]) -> Path:
+    """Return the path of a file or of a shipped scenario."""
+    shipped = {path.stem: path for path in sorted(config_folder().glob("*.yaml"))}
+    name = os.fspath(source)
+    if os.path.exists(name) and not (os.path.isdir(name) and name in shipped):
+        return Path(name)
+    if name not in shipped:
+        hint = suggestion(name, shipped) or f"; those are {', '.join(shipped)}"
+        raise ConfigError(f"{name}: no such file or shipped scenario{hint}")
+    return shipped[name]
+
+
+def _only_controller(path: Path, sections: list[Section]) -> str:
+    keys = {"/" + section.key.strip("/") for section in sections}
+    named = sorted(key for key in keys if key.endswith(f"/{CONTROLLER.node}") and "**" not in key)
+    if len(named) > 1:
+        raise ConfigError(f"{path}: has {' and '.join(named)}; choose one with --node")
+    return named[0].replace("*", "any") if named else f"/{CONTROLLER.node}"
+
+
+def _own(given: Values) -> Values:
+    return {name: value for name, value in given.items() if name != USE_SIM_TIME.name}

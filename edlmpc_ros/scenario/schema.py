@@ -1,0 +1,152 @@
+"""Every parameter of the two nodes: the source of validation, descriptors and reference page."""
+
+import math
+
+from edlmpc_ros.control.settings import MAX_HORIZON, METHODS, QP_SOLVERS, Settings
+from edlmpc_ros.model.base import MAX_ORDER
+from edlmpc_ros.scenario.parameter import Change, Kind, Parameter, Schema
+
+FLAG, WHOLE, NUMBER, TEXT, NUMBERS, TEXTS = Kind
+LIVE, STATIC, STARTUP = Change
+P = Parameter
+_DEFAULTS = Settings()
+_INF = math.inf
+_JOINT_STATE = "sensor_msgs/msg/JointState"
+TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
+MODEL_TYPES = ("equations", "transfer_function", "state_space", "python")
+
+# fmt: off
+
+
+def _plant(*more_types: str) -> list[Parameter]:
+    return [
+        P("sample_time", NUMBER, None, "Seconds between samples.", minimum=1e-9, maximum=1e6),
+        P("outputs", TEXTS, None, "Names of the measured outputs y."),
+        P("inputs", TEXTS, None, "Names of the inputs u."),
+        P("model.type", TEXT, "equations", "How the model is given.",
+          choices=(*MODEL_TYPES, *more_types)),
+        P("model.equations", TEXTS, (), "One difference equation for each output."),
+        P("model.transfer_functions", TEXTS, (),
+          "A ratio of polynomials in s or z for each output and input, row by row."),
+        P("model.dead_time", NUMBERS, (0.0,),
+          "Seconds of delay: one value, one for each input, or one for each transfer function.",
+          minimum=0),
+        P("model.a", NUMBERS, (), "State-space matrix A, row by row."),
+        P("model.b", NUMBERS, (), "State-space matrix B, row by row."),
+        P("model.c", NUMBERS, (), "State-space matrix C, row by row."),
+        P("model.continuous", FLAG, True,
+          "The state-space matrices give dx/dt; false means x(k+1)."),
+        P("model.output_offset", NUMBERS, (0.0,),
+          "Outputs at the operating point of a transfer function or state-space model."),
+        P("model.input_offset", NUMBERS, (0.0,), "Inputs at that operating point."),
+        P("model.function", TEXT, "", "A Python model, as package.module:function.", STARTUP),
+        P("model.output_order", WHOLE, 1, "Ly, where it cannot be derived.",
+          minimum=1, maximum=MAX_ORDER),
+        P("model.input_order", WHOLE, 1, "Lu, dead time included, where it cannot be derived.",
+          minimum=1, maximum=MAX_ORDER),
+    ]
+
+
+def _wire(prefix: str, message: str, qos: str) -> list[Parameter]:
+    return [
+        P(f"{prefix}.topic", TEXTS, (prefix,), "The topic, or one for each channel."),
+        P(f"{prefix}.type", TEXTS, (message,),
+          "The message type, or one for each channel.", STARTUP),
+        P(f"{prefix}.fields", TEXTS, (),
+          "The field path, or one for each channel; empty takes the type's usual field."),
+        P(f"{prefix}.qos.reliability", TEXT, qos,
+          "auto subscribes both ways, and publishes reliably.",
+          choices=("best_effort", "reliable", "auto")),
+        P(f"{prefix}.qos.durability", TEXT, "volatile", "transient_local is a latched topic.",
+          choices=("volatile", "transient_local")),
+        P(f"{prefix}.qos.depth", WHOLE, 10, "Length of the queue.", minimum=1, maximum=10_000),
+    ]
+
+
+CONTROLLER = Schema(
+    "edlmpc_controller",
+    *_plant(),
+    P("method", TEXT, _DEFAULTS.method,
+      "implicit follows the model along the horizon; explicit freezes the PJM.", LIVE, METHODS),
+    P("horizon", WHOLE, _DEFAULTS.horizon, "N, the number of predicted samples.", LIVE,
+      minimum=1, maximum=MAX_HORIZON),
+    P("control_horizon", WHOLE, 0, "How many moves are free; 0 means N.", LIVE,
+      minimum=0, maximum=MAX_HORIZON),
+    P("weights.output", NUMBERS, (_DEFAULTS.output_weight,),
+      "Q: one number, one for each output, or one for each step and output.", LIVE),
+    P("weights.move", NUMBERS, (_DEFAULTS.move_weight,),
+      "lambda: one number, one for each input, or one for each step and input.", LIVE),
+    P("limits.input_min", NUMBERS, (-_INF,), "Hard lower limit on each input.", LIVE),
+    P("limits.input_max", NUMBERS, (_INF,), "Hard upper limit on each input.", LIVE),
+    P("limits.move_max", NUMBERS, (_INF,),
+      "Hard limit on each input's change in one sample.", LIVE),
+    P("limits.input_energy", NUMBER, _INF,
+      "Hard limit on the sum of u^2 over the horizon and all inputs.", LIVE),
+    P("limits.output_min", NUMBERS, (-_INF,),
+      "Lower limit on each output, met whenever it can be.", LIVE),
+    P("limits.output_max", NUMBERS, (_INF,),
+      "Upper limit on each output, met whenever it can be.", LIVE),
+    P("noise_filter", NUMBER, 0.0,
+      "Pole of the prediction-error filter, from 0 (off) to below 1.", LIVE),
+    P("initial_input", NUMBERS, (0.0,),
+      "The input that the plant has when the controller is activated.", LIVE),
+    P("angles", TEXTS, (), "The outputs that wrap at 2 pi."),
+    P("autostart", FLAG, False, "Configure and activate at start-up.", STARTUP),
+    P("trigger", TEXT, "timer", "Step in the timer callback, or when a measurement arrives.",
+      choices=("timer", "measurement")),
+    P("solver.max_iterations", WHOLE, _DEFAULTS.max_iterations,
+      "Bound on the iterations of one step.", LIVE, minimum=1, maximum=100_000),
+    P("solver.time_budget", NUMBER, 0.0,
+      "Seconds for one solve. 0 means 80 % of sample_time, and no limit offline or in lockstep.",
+      LIVE, minimum=0),
+    P("solver.qp", TEXT, "auto", "auto tries DAQP and then OSQP; osqp uses OSQP alone.", LIVE,
+      QP_SOLVERS),
+    P("safety.timeout", NUMBER, 0.0,
+      "Seconds without a usable measurement until the safe command. 0 means ten samples, and at "
+      "least 0.25 s.", LIVE, minimum=0),
+    P("safety.input", NUMBERS, (),
+      "The safe command. Empty means initial_input, moved inside the limits.", LIVE),
+    P("safety.hold", FLAG, False,
+      "Take the last command as the safe one, as position commands need.", LIVE),
+    *_wire("measurement", _JOINT_STATE, "best_effort"),
+    *_wire("command", _JOINT_STATE, "reliable"),
+    P("reference.expressions", TEXTS, (),
+      "A function of k and t for each output. Empty holds the first measurement.", LIVE),
+    *_wire("reference", TRAJECTORY, "auto"),
+    P("disturbance.compensate", FLAG, True, "Use disturbance estimates when they arrive.", LIVE),
+    P("disturbance.extrapolate", FLAG, False,
+      "Continue the trend of an estimate that has no preview, rather than hold it.", LIVE),
+    P("disturbance.timeout", NUMBER, 0.0,
+      "Seconds past its last point until an estimate is dropped. 0 means three samples.", LIVE,
+      minimum=0),
+    *_wire("disturbance", TRAJECTORY, "best_effort"),
+)
+
+SIMULATOR = Schema(
+    "plant_simulator",
+    *_plant(),
+    P("initial_output", NUMBERS, (0.0,), "The outputs before k = 0."),
+    P("initial_input", NUMBERS, (0.0,), "The inputs before the first command."),
+    P("disturbance.expressions", TEXTS, ("0",),
+      "w(k), added to each output's equation. May use rand() and randn()."),
+    P("disturbance.publish", FLAG, False, "Tell the controller w(k) to w(k+N)."),
+    P("noise", NUMBERS, (0.0,), "Standard deviation of each sensor's noise.", minimum=0),
+    P("seed", WHOLE, 0, "Seed of the noise and of rand().", minimum=0, maximum=2**32),
+    P("steps", WHOLE, 0, "The last k. 0 runs until stopped, or for 700 steps offline.",
+      minimum=0, maximum=10**9),
+    P("lockstep", FLAG, False, "Wait for each command rather than run in real time."),
+    P("wait_for_controller", FLAG, False, "In real time, stay at k = 0 until the first command."),
+    P("clock_rate", NUMBER, 0.0,
+      "Above 0, publish /clock and run this many times faster than real time.",
+      minimum=0, maximum=1e6),
+    P("divergence_limit", NUMBER, 1e9, "An output larger than this stops the run.", minimum=0),
+    P("score_from", WHOLE, 20, "The first k of the reported tracking error.",
+      minimum=0, maximum=10**9),
+    P("predicted_error", NUMBERS, (),
+      "c0, c1, ...: also plot the error predicted as c0 dw(k) + c1 dw(k-1) + ..."),
+    P("controller", TEXT, CONTROLLER.node, "The node whose ~/trace supplies the log's reference."),
+    P("out", TEXT, "", "Folder for log.csv and the plots. Empty writes none.", STARTUP),
+    *_wire("measurement", _JOINT_STATE, "reliable"),
+    *_wire("command", _JOINT_STATE, "best_effort"),
+)
+# fmt: on

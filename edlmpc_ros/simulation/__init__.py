@@ -1,0 +1,1 @@
+"""Simulated plants, the closed loop, its log and its plots."""

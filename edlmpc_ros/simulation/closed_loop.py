@@ -1,0 +1,67 @@
+"""The loop of the two nodes in one process, with no ROS and no clock."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from edlmpc_ros.control.controller import Controller
+from edlmpc_ros.control.result import StepResult
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.scenario.build import build_reference, build_safe_input
+from edlmpc_ros.scenario.scenario import Scenario
+from edlmpc_ros.simulation.log import RunLog
+from edlmpc_ros.simulation.plant import build_plant
+from edlmpc_ros.simulation.trace import Tracer
+
+DEFAULT_STEPS = 700
+
+
+class ClosedLoop:
+    """A scenario's controller and plant. Building one checks the whole scenario."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._values = scenario.controller
+        self.controller = Controller(scenario.model(), scenario.settings())
+        self._reference = build_reference(self._values)
+        build_safe_input(self._values, self.controller.problem)
+        self.plant_values = scenario.plant
+        self.plant = build_plant(self.plant_values)
+        self.steps = self.plant_values["steps"] or DEFAULT_STEPS
+
+    def __iter__(self) -> Iterator[tuple[Array, StepResult]]:
+        """Yield y*(k) and the controller's result at each k, before the plant moves on."""
+        plant, controller = self.plant, self.controller
+        first = plant.measurement
+        while True:
+            rows = controller.settings.horizon + 1
+            signal = self._reference
+            reference = signal.rows(plant.k, rows) if signal else np.tile(first, (rows, 1))
+            told = self.plant_values["disturbance.publish"]
+            disturbance = plant.disturbance.rows(plant.k, rows) if told else None
+            result = controller.step(plant.measurement, reference[1:], disturbance)
+            yield reference[0], result
+            if plant.k >= self.steps:
+                return
+            plant.advance(result.u)
+
+    def run(self, log: RunLog, progress: Callable[[int], None] | None = None) -> None:
+        """Run to the end. If that fails or is interrupted, `log` keeps the rows so far."""
+        tracer = Tracer(log.outputs, log.inputs, self.controller.problem)
+        for reference, result in self:
+            values = tracer.values(self.controller.problem, reference, result)
+            trace = dict(zip(tracer.names, values, strict=True))
+            log.add(self.plant, result.u, trace, result.status.value)
+            if progress:
+                progress(self.plant.k)
+
+
+def simulate(scenario: Scenario, folder: Path | None = None) -> RunLog:
+    """Run a scenario and return its log."""
+    loop = ClosedLoop(scenario)
+    log = RunLog(loop.plant_values, folder)
+    try:
+        loop.run(log)
+    finally:
+        log.close()
+    return log

@@ -1,0 +1,82 @@
+"""The record of a run."""
+
+import csv
+import math
+from collections import Counter, deque
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.scenario.build import log_columns
+from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.simulation.plant import Plant
+
+# An endless run keeps its memory flat: the file has every row, the plots the latest.
+MAX_KEPT_ROWS = 100_000
+
+
+class RunLog:
+    """Rows of one run. With a `folder`, each goes to its log.csv at once, at full precision."""
+
+    def __init__(self, values: Values, folder: Path | None = None) -> None:
+        self.values, self.folder = values, folder
+        self.outputs, self.inputs = values["outputs"], values["inputs"]
+        self.header = log_columns(self.outputs, self.inputs)
+        self.statuses: Counter[str] = Counter()
+        self.trace_names: list[str] = []
+        self._rows: deque[Array] = deque(maxlen=MAX_KEPT_ROWS)
+        self._traces: deque[Array] = deque(maxlen=MAX_KEPT_ROWS)
+        self._file: TextIO | None = None
+        self._writer: Any = None
+        if folder is not None:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                self._file = (folder / "log.csv").open("w", 1, "utf-8", newline="")
+            except OSError as error:
+                raise ConfigError(f"out: cannot write to {folder}: {error.strerror}") from None
+            self._writer = csv.writer(self._file, lineterminator="\n")
+            self._writer.writerow(self.header)
+
+    def add(self, plant: Plant, u: Array, trace: Mapping[str, float], status: str) -> None:
+        """Record the plant's present sample, the input that it gets, and the controller's trace."""
+        row = [
+            plant.k,
+            plant.k * self.values["sample_time"],
+            *plant.output.tolist(),
+            *(trace.get(f"{name}:ref", math.nan) for name in self.outputs),
+            *plant.disturbance.rows(plant.k, 1)[0].tolist(),
+            *u.tolist(),
+        ]
+        if self._writer:
+            self._writer.writerow(row)
+        self._rows.append(np.array(row))
+        self.trace_names = self.trace_names or list(trace)
+        self._traces.append(np.array([trace.get(name, math.nan) for name in self.trace_names]))
+        self.statuses[status] += 1
+
+    def close(self) -> None:
+        """Close log.csv."""
+        if self._file:
+            self._file.close()
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, name: str) -> Array:
+        """Return a column of the log or of the trace."""
+        if name in self.header:
+            index = self.header.index(name)
+            return np.array([row[index] for row in self._rows])
+        if name not in self.trace_names:
+            return np.full(len(self), math.nan)
+        index = self.trace_names.index(name)
+        return np.array([row[index] if len(row) else math.nan for row in self._traces])
+
+    def errors(self) -> Array:
+        """Return e = y* - y, (rows, outputs)."""
+        errors = np.column_stack([self[f"{name}_ref"] - self[name] for name in self.outputs])
+        return errors.reshape(len(self), len(self.outputs))

@@ -1,0 +1,78 @@
+"""Simulated plants."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from edlmpc_ros.control.settings import per_channel
+from edlmpc_ros.errors import ConfigError, RunError
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.model.signal import Signal
+from edlmpc_ros.scenario.build import build_model
+from edlmpc_ros.scenario.parameter import Values
+
+
+class Plant(ABC):
+    """A plant at sample `k`, with its true `output` and its noisy `measurement`."""
+
+    def __init__(self, values: Values) -> None:
+        self.names = values["outputs"]
+        count = len(self.names)
+        self.initial_output = per_channel("initial_output", values["initial_output"], count)
+        self.initial_input = per_channel(
+            "initial_input", values["initial_input"], len(values["inputs"])
+        )
+        name = "disturbance.expressions"
+        self.disturbance = Signal(name, values[name], count, values["sample_time"], values["seed"])
+        self._noise = per_channel("noise", values["noise"], count)
+        # A stream of its own: the disturbance's streams are numbered by block.
+        self._generator = np.random.default_rng([values["seed"], 0, 1])
+        self._limit = values["divergence_limit"]
+        self.k = -1
+        self.output = self.measurement = self.initial_output
+
+    def advance(self, u: Array) -> None:
+        """Apply u(k) and move to sample k+1."""
+        self.k += 1
+        disturbance = self.disturbance.rows(self.k, 1)[0]
+        if not np.isfinite(disturbance).all():
+            raise RunError(f"disturbance.expressions: is not finite at k = {self.k}")
+        with np.errstate(all="ignore"):
+            self.output = self._respond(u, disturbance)
+        for channel in np.flatnonzero(~(np.abs(self.output) <= self._limit)):
+            raise RunError(
+                f"the run diverged at k = {self.k}, where {self.names[channel]} is "
+                f"{self.output[channel]:.3g}; a larger weights.move or input limits may hold it"
+            )
+        noise = self._noise * self._generator.standard_normal(len(self._noise))
+        self.measurement = self.output + noise
+
+    @abstractmethod
+    def _respond(self, u: Array, disturbance: Array) -> Array:
+        """Return y(k) from u(k-1) and w(k)."""
+
+
+class ModelPlant(Plant):
+    """y(k) = f(phi(k-1)) + w(k), as in (28)."""
+
+    def __init__(self, values: Values) -> None:
+        self._model = build_model(values)
+        super().__init__(values)
+        self._regressor = self._model.at_rest(self.initial_output, self.initial_input)
+
+    def _respond(self, u: Array, disturbance: Array) -> Array:
+        start, old = self._model.input_start, self._regressor
+        self._regressor = np.concatenate(
+            (self.output, old[: start - len(self.output)], u, old[start : -len(u)])
+        )
+        return self._model.evaluate(self._regressor, self.k) + disturbance
+
+
+def build_plant(values: Values) -> Plant:
+    """Return the simulator's plant at k = 0."""
+    try:
+        plant = ModelPlant(values)
+    except ConfigError as error:
+        raise ConfigError(f"plant_simulator: {error}") from None
+    plant.advance(plant.initial_input)
+    return plant

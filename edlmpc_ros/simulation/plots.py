@@ -1,0 +1,82 @@
+"""The plots of a run."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edlmpc_ros.simulation.log import RunLog
+from edlmpc_ros.simulation.trace import PJM_PREFIX
+
+MAX_PANELS = 12
+
+
+def panels(title: str, rows: int, columns: int = 1, sharex: bool = True) -> tuple[Any, Any]:
+    """Return a figure and its axes, flat. No window opens, and matplotlib is imported only now."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 1 + 2.6 * rows), constrained_layout=True)
+    figure.suptitle(title)
+    axes = figure.subplots(rows, columns, sharex=sharex, squeeze=False).ravel()
+    for axis in axes:
+        axis.grid(alpha=0.3)
+    return figure, axes
+
+
+def save(figure: Any, path: Path) -> str:
+    """Add the legends, write the figure and return the file's name."""
+    for axis in figure.axes:
+        count = len(axis.get_legend_handles_labels()[1])
+        if count:
+            axis.legend(
+                loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", ncol=1 + count // 12
+            )
+    figure.savefig(path, dpi=110)
+    return path.name
+
+
+def plot_run(log: RunLog, folder: Path) -> list[str]:
+    """Write the plots and return their names."""
+    k = log["k"]
+    outputs = log.outputs[:MAX_PANELS]
+    drawn = []
+
+    def start(title: str, names: tuple[str, ...], file: str) -> Any:
+        figure, axes = panels(title, len(names))
+        for axis, name in zip(axes, names, strict=True):
+            axis.set_ylabel(name)
+        axes[-1].set_xlabel(f"sample k ({log.values['sample_time']:g} s each)")
+        drawn.append((figure, folder / file))
+        return zip(axes, names, strict=True)
+
+    for axis, name in start("Outputs and references", outputs, "outputs.png"):
+        axis.plot(k, log[name], label="output")
+        axis.plot(k, log[f"{name}_ref"], "--", color="black", linewidth=1, label="reference")
+        _limits(axis, log, name)
+    for axis, name in start("Inputs and limits", log.inputs[:MAX_PANELS], "inputs.png"):
+        axis.plot(k, log[name], drawstyle="steps-post", label="input")
+        _limits(axis, log, name)
+    if log.trace_names:
+        for axis, name in start("PJM elements, by output and term", outputs, "pjm.png"):
+            prefix = f"{PJM_PREFIX}{name}:"
+            for element in log.trace_names:
+                if element.startswith(prefix):
+                    axis.plot(k, log[element], linewidth=1, label=element.removeprefix(prefix))
+    if log.values["predicted_error"]:
+        for axis, name in start("Measured and predicted error", outputs, "error.png"):
+            changes = np.diff(log[f"{name}_disturbance"], prepend=0.0)
+            predicted = np.convolve(changes, log.values["predicted_error"])[: len(k)]
+            measured = log[f"{name}_ref"] - log[name]
+            axis.plot(k, measured, linewidth=1, label="measured")
+            axis.plot(k, predicted, ".", markersize=3, label="predicted")
+            axis.plot(k, measured - predicted, color="black", linewidth=1, label="difference")
+    return [save(figure, path) for figure, path in drawn]
+
+
+def _limits(axis: Any, log: RunLog, name: str) -> None:
+    label = "limit"
+    for side in ("min", "max"):
+        limit = log[f"{name}:{side}"]
+        if np.isfinite(limit).any():
+            axis.plot(log["k"], limit, ":", color="tab:red", label=label)
+            label = "_"

@@ -1,0 +1,53 @@
+"""What a run tells its user: progress, and at the end the tracking error and the files."""
+
+from collections.abc import Callable
+from time import monotonic
+
+import numpy as np
+
+from edlmpc_ros.simulation.log import RunLog
+from edlmpc_ros.simulation.plots import plot_run
+
+
+class Progress:
+    """Says how far a run is, about once a second. Whole lines survive launch's output capture."""
+
+    def __init__(self, steps: int, say: Callable[[str], object]) -> None:
+        self._steps, self._say = steps, say
+        self._interval = 1.0 if steps else 10.0
+        self._due = monotonic() + self._interval
+
+    def __call__(self, k: int) -> None:
+        if monotonic() >= self._due:
+            self._due = monotonic() + self._interval
+            share = f" of {self._steps} ({100 * k // self._steps} %)" if self._steps else ""
+            self._say(f"step {k}{share}")
+
+
+def finish(log: RunLog) -> list[str]:
+    """Close the log, draw its plots, and return the lines of the summary."""
+    log.close()
+    lines = []
+    samples, errors = log["k"], log.errors()
+    known = np.isfinite(errors).all(axis=1)
+    scored = known & (samples >= log.values["score_from"])
+    scored = scored if scored.any() else known
+    if scored.any():
+        lines.append(f"tracking error over k = {samples[scored][0]:.0f} to {samples[-1]:.0f}:")
+        lines += [
+            f"  {name}: RMS {np.sqrt(np.mean(error**2)):.4g}, largest {np.abs(error).max():.4g}"
+            for name, error in zip(log.outputs, errors[scored].T, strict=True)
+        ]
+    if set(log.statuses) - {"ok", ""}:
+        counts = (f"{count} {status}" for status, count in log.statuses.most_common() if status)
+        lines.append(f"steps: {', '.join(counts)}")
+    if log.folder is not None:
+        files = ["log.csv"]
+        try:
+            files += plot_run(log, log.folder) if len(log) else []
+        except ImportError:
+            lines.append("no plots: matplotlib is not installed")
+        except OSError as error:
+            lines.append(f"no plots: {error}")
+        lines.append(f"wrote {', '.join(files)} to {log.folder.absolute()}")
+    return lines
