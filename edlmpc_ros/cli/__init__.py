@@ -1,0 +1,1 @@
+"""The `edlmpc` command, with one module for each subcommand."""

@@ -1,0 +1,143 @@
+"""The lifecycle node `edlmpc_controller`."""
+
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+
+from edlmpc_ros.control.controller import Controller
+from edlmpc_ros.errors import ConfigError, RunError
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.ros.loop import ControlLoop
+from edlmpc_ros.ros.parameters import NodeParameters
+from edlmpc_ros.ros.services import BackgroundParameters, refuse_invalid_transitions
+from edlmpc_ros.ros.topics import ControllerTopics
+from edlmpc_ros.ros.tuning import Tuning
+from edlmpc_ros.scenario.build import build_model, build_settings
+from edlmpc_ros.scenario.parameter import Change, Values
+from edlmpc_ros.scenario.schema import CONTROLLER
+
+_SUCCESS = TransitionCallbackReturn.SUCCESS
+_FLUSH_SECONDS = 0.5
+
+
+class _Configured:
+    """What exists between configure and cleanup."""
+
+    def __init__(self, node: "ControllerNode", values: Values) -> None:
+        self.controller = Controller(build_model(values), build_settings(values))
+        self.tuning = Tuning.build(values, self.controller.law)
+        self.topics = ControllerTopics(node, values, self.controller.problem, node.fail)
+        # The last command sent, from which the next activation starts.
+        self.last_input: Array | None = None
+
+
+class ControllerNode(LifecycleNode):
+    """The controller behind ROS's lifecycle and parameters. `options` go to LifecycleNode.
+
+    It needs a single-threaded executor.
+    """
+
+    def __init__(self, files: Sequence[Path] = (), **options: Any) -> None:
+        super().__init__(CONTROLLER.node, **options)
+        # None while it runs. The entry point ends the process when it is set.
+        self.exit_code: int | None = None
+        self._configured: _Configured | None = None
+        self._failed = False
+        # Parameter requests run on another thread; this keeps them apart from configuring.
+        self._configuring = threading.RLock()
+        self._schema_parameters = NodeParameters(self, CONTROLLER, files, self._change)
+        self._background = BackgroundParameters(self)
+        refuse_invalid_transitions(self)
+        if self._schema_parameters.given["autostart"]:
+            if self.trigger_configure() == _SUCCESS:
+                self.trigger_activate()
+            else:
+                self.exit_code = 2
+
+    def on_configure(self, state: Any) -> Any:
+        try:
+            with self._configuring:
+                values = CONTROLLER.complete(self._schema_parameters.given)
+                self._configured = _Configured(self, values)
+        except Exception as error:
+            self._log_error("cannot configure", error)
+            return TransitionCallbackReturn.FAILURE
+        return _SUCCESS
+
+    def on_activate(self, state: Any) -> Any:
+        if parts := self._configured:
+            loop = ControlLoop(parts.controller, parts.tuning, parts.topics, parts.last_input)
+            parts.topics.start(loop)
+            # A change may have been accepted while the loop was being made.
+            loop.wanted = parts.tuning
+            self.get_logger().info("active; waiting for the first measurement")
+        return _SUCCESS
+
+    def on_deactivate(self, state: Any) -> Any:
+        self._stop()
+        return TransitionCallbackReturn.ERROR if self._failed else _SUCCESS
+
+    def on_cleanup(self, state: Any) -> Any:
+        self._stop()
+        with self._configuring:
+            parts, self._configured, self._failed = self._configured, None, False
+        if parts:
+            parts.topics.flush(_FLUSH_SECONDS)
+            parts.topics.destroy()
+        return _SUCCESS
+
+    def on_shutdown(self, state: Any) -> Any:
+        return self.on_cleanup(state)
+
+    def on_error(self, state: Any) -> Any:
+        return self.on_cleanup(state)
+
+    def fail(self, error: Exception) -> None:
+        """Send the safe command, and go through error processing to unconfigured."""
+        self._log_error("stopped", error)
+        if self._configured and self._configured.topics.loop:
+            # The state machine reaches its error state only from inside a transition.
+            self._failed = True
+            self.trigger_deactivate()
+
+    def close(self) -> None:
+        """Send the safe command and shut down, while the context can still publish."""
+        self._stop()
+        self._background.close()
+        if self._state_machine.current_state[1] != "finalized":
+            self.trigger_shutdown()
+
+    def _stop(self) -> None:
+        parts = self._configured
+        if parts and (loop := parts.topics.loop):
+            try:
+                parts.topics.stop()
+            except Exception as error:
+                self._log_error("cannot send the safe command", error)
+            parts.last_input = loop.last_input
+
+    def _log_error(self, what: str, error: Exception) -> None:
+        kind = "" if isinstance(error, ConfigError | RunError) else f"{type(error).__name__}: "
+        self.get_logger().error(f"{what}: {kind}{' '.join(str(error).split())}")
+
+    def _change(self, changes: Values) -> None:
+        """Build all that a change needs, and only then let the loop switch to it."""
+        with self._configuring:
+            parts = self._configured
+            if parts is None:
+                return
+            for name in changes:
+                if CONTROLLER[name].change is not Change.LIVE:
+                    raise ConfigError(f"{name}: cannot change while configured; clean up first")
+            values = CONTROLLER.complete(parts.tuning.values | changes)
+            settings, law = build_settings(values), parts.tuning.law
+            if settings != law.problem.settings:
+                law = parts.controller.prepare(settings)
+            parts.tuning = Tuning.build(values, law, parts.controller.k)
+            if loop := parts.topics.loop:
+                loop.wanted = parts.tuning
+            elif "initial_input" in changes:
+                parts.last_input = None

@@ -1,0 +1,85 @@
+"""What the launch files share. Only they import this, since it needs launch_ros."""
+
+import os
+from typing import Any
+
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch.conditions import IfCondition
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from edlmpc_ros.scenario.scenario import find_scenario
+
+_NAMESPACE = "namespace"
+
+
+def example(name: str, has_constrained: bool = False) -> LaunchDescription:
+    """Describe a shipped scenario's two nodes. The launch ends when either does."""
+
+    def nodes(context: Any) -> list[Node]:
+        constrained = has_constrained and IfCondition(LaunchConfiguration("constrained")).evaluate(
+            context
+        )
+        scenario = f"{name}_constrained" if constrained else name
+        out = LaunchConfiguration("out").perform(context) or f"edlmpc_out/{scenario}"
+        file = str(find_scenario(scenario))
+        folder = ParameterValue(os.path.abspath(os.path.expanduser(out)), value_type=str)
+        return [_node("edlmpc_controller", file), _node("plant_simulator", file, {"out": folder})]
+
+    arguments = [_argument("out", "", "Folder for log.csv and the plots; default edlmpc_out/NAME")]
+    if has_constrained:
+        arguments.append(_argument("constrained", "false", "Use the paper's limits"))
+    return _description(arguments, nodes)
+
+
+def controller() -> LaunchDescription:
+    """Describe the controller alone, with a user's parameter file."""
+
+    def nodes(context: Any) -> list[Node]:
+        file = os.path.expanduser(LaunchConfiguration("params_file").perform(context))
+        if not os.path.isfile(file):
+            # launch_ros would only warn, and start the node without it.
+            raise RuntimeError(f"params_file: {file} is not a file")
+        parameters: list[Any] = [{"autostart": True}, file]
+        if LaunchConfiguration("autostart").perform(context):
+            chosen = IfCondition(LaunchConfiguration("autostart")).evaluate(context)
+            parameters.append({"autostart": chosen})
+        return [_node("edlmpc_controller", *parameters, ends_launch=False)]
+
+    arguments = [
+        _argument("params_file", None, "The controller's parameter file"),
+        _argument("autostart", "", "Configure and activate; default as in the file, else true"),
+    ]
+    return _description(arguments, nodes)
+
+
+def _argument(name: str, default: str | None, description: str) -> DeclareLaunchArgument:
+    return DeclareLaunchArgument(name, default_value=default, description=description)
+
+
+def _description(arguments: list[Any], nodes: Any) -> LaunchDescription:
+    namespace = _argument(_NAMESPACE, "", "Namespace of the nodes")
+    return LaunchDescription([*arguments, namespace, OpaqueFunction(function=nodes)])
+
+
+def _node(executable: str, *parameters: Any, ends_launch: bool = True) -> Node:
+    def on_exit(event: Any, context: Any) -> Any:
+        if context.is_shutdown:
+            return None
+        if event.returncode == 2 or (ends_launch and event.returncode):
+            # The only way to make launch itself exit with an error.
+            raise RuntimeError(f"{executable} ended with exit code {event.returncode}")
+        return Shutdown(reason=f"{executable} has finished") if ends_launch else None
+
+    return Node(
+        package="edlmpc_ros",
+        executable=executable,
+        namespace=LaunchConfiguration(_NAMESPACE),
+        parameters=list(parameters),
+        output="screen",
+        on_exit=on_exit,
+        # Time for the simulator to draw its plots after Ctrl-C.
+        sigterm_timeout="30",
+    )

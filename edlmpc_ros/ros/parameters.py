@@ -1,0 +1,75 @@
+"""A node's ROS parameters, declared from the schema."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+
+from edlmpc_ros.errors import ConfigError, RunError
+from edlmpc_ros.scenario.parameter import Change, Schema, Values
+from edlmpc_ros.scenario.parameter_file import (
+    USE_SIM_TIME,
+    check_foreign,
+    read_sections,
+    values_for,
+)
+
+
+class NodeParameters:
+    """Declares a schema's parameters, and keeps their checked values in `given`.
+
+    `files` go through the same reader as offline, so both agree on every file; rclpy's own
+    overrides win over them. `on_change` gets the values that a request alters, and refuses them all
+    by raising ConfigError.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        schema: Schema,
+        files: Sequence[Path],
+        on_change: Callable[[Values], None],
+    ) -> None:
+        self._schema, self._on_change = schema, on_change
+        given: Values = {}
+        for path in files:
+            given |= values_for(read_sections(path), schema, node.get_fully_qualified_name())
+        # rclpy has no public list of the overrides that nobody declares.
+        overrides = {name: item.value for name, item in node._parameter_overrides.items()}
+        for name in overrides.keys() - schema.keys():
+            check_foreign(name, schema, shared=True)
+        if given.pop(USE_SIM_TIME.name, False) and USE_SIM_TIME.name not in overrides:
+            node.set_parameters([Parameter(USE_SIM_TIME.name, value=True)])
+        given |= schema.read({name: overrides[name] for name in overrides if name in schema})
+        self.given = {name: given.get(name, item.default) for name, item in schema.items()}
+
+        for name, item in schema.items():
+            descriptor = ParameterDescriptor(
+                description=item.meaning,
+                additional_constraints="; ".join(
+                    filter(None, (item.kind.value, item.range, f"set {item.change.value}"))
+                ),
+                read_only=item.change is Change.STARTUP,
+                # So that 50 does for 50.0, and one number for a list.
+                dynamic_typing=True,
+            )
+            value = self.given[name]
+            value = (list(value) or None) if isinstance(value, tuple) else value
+            node.declare_parameter(name, value, descriptor, ignore_override=True)
+        node.add_on_set_parameters_callback(self._check)
+
+    def _check(self, parameters: list[Any]) -> SetParametersResult:
+        try:
+            asked = self._schema.read(
+                {p.name: p.value for p in parameters if p.name in self._schema}
+            )
+            changes = {name: value for name, value in asked.items() if value != self.given[name]}
+            if changes:
+                self._on_change(changes)
+        except (ConfigError, RunError) as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        self.given = self.given | changes
+        return SetParametersResult(successful=True)

@@ -1,0 +1,208 @@
+"""The node `plant_simulator`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from rclpy.clock import Clock as NodeClock
+from rclpy.clock import ClockType
+from rclpy.node import Node
+from rclpy.qos import qos_profile_sensor_data
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import JointState
+from trajectory_msgs.msg import JointTrajectory
+
+from edlmpc_ros.control.settings import MAX_HORIZON
+from edlmpc_ros.errors import ConfigError, RunError
+from edlmpc_ros.ros.loop import LOCKSTEP, LOCKSTEP_DISTURBED
+from edlmpc_ros.ros.messages import (
+    Link,
+    Writer,
+    links,
+    profiles,
+    to_nanoseconds,
+    to_stamp,
+    trajectory,
+)
+from edlmpc_ros.ros.parameters import NodeParameters
+from edlmpc_ros.ros.tuning import nanoseconds
+from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.scenario.schema import SIMULATOR
+from edlmpc_ros.simulation.log import RunLog
+from edlmpc_ros.simulation.plant import build_plant
+from edlmpc_ros.simulation.report import Progress, finish
+
+_REPEAT_SECONDS = 0.05
+_PATIENCE_SECONDS = 10.0
+# /clock ticks this often in a sample, so that a timer can fire between two samples.
+_CLOCK_TICKS = 4
+_USUAL_PREVIEW = 50
+
+
+class SimulatorNode(Node):
+    """A plant on the measurement and command topics. `options` go to Node.
+
+    In lockstep, sample k is stamped k * sample_time and repeated until it is answered, so neither
+    a slow machine nor a lost message changes the run.
+    """
+
+    def __init__(self, files: Sequence[Path] = (), **options: Any) -> None:
+        super().__init__(SIMULATOR.node, **options)
+        self.exit_code: int | None = None
+        values = SIMULATOR.complete(NodeParameters(self, SIMULATOR, files, _refuse).given)
+        self._values, self._lockstep = values, values["lockstep"]
+        self._period = nanoseconds(values["sample_time"])
+        self._plant = build_plant(values)
+        self._input = self._plant.initial_input.copy()
+        self._progress = Progress(values["steps"], self.get_logger().info)
+        self._trace: dict[str, float] = {}
+        self._status = ""
+        self._trace_stamp = -1
+        self._answered: set[str] = set()
+        self._sent = self._heard = monotonic()
+        self._ticks = self._samples = self._last_sample = 0
+        self._connect(values)
+        self._log = RunLog(values, Path(values["out"]).expanduser() if values["out"] else None)
+
+    def close(self) -> None:
+        """Write the plots, and say how the run went."""
+        for line in finish(self._log):
+            print(line, flush=True)
+
+    def _connect(self, values: Values) -> None:
+        self._commands = links(values, "command", values["inputs"])
+        sensors = links(values, "measurement", values["outputs"])
+        self._writers = [Writer(link, "measurement") for link in sensors]
+        if self._lockstep:
+            if not all(hasattr(link.message_type, "header") for link in sensors + self._commands):
+                raise ConfigError("lockstep: needs measurement and command types with a header")
+            for writer in self._writers:
+                disturbed = values["disturbance.publish"]
+                writer.message.header.frame_id = LOCKSTEP_DISTURBED if disturbed else LOCKSTEP
+        for link in self._commands:
+            for qos in profiles(values, "command"):
+                self.create_subscription(link.message_type, link.topic, self._listener(link), qos)
+        self._trace_topic = self.create_subscription(
+            JointState, f"{values['controller']}/trace", self._on_trace, qos_profile_sensor_data
+        ).topic_name
+        for writer in self._writers:
+            link, qos = writer.link, profiles(values, "measurement")[0]
+            writer.publisher = self.create_publisher(link.message_type, link.topic, qos)
+        if values["disturbance.publish"]:
+            self._disturbance = self.create_publisher(JointTrajectory, "disturbance", 10)
+        steady = NodeClock(clock_type=ClockType.STEADY_TIME)
+        if values["clock_rate"]:
+            self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
+        if self._lockstep:
+            self.create_timer(_REPEAT_SECONDS, self._repeat, clock=steady)
+        elif values["clock_rate"]:
+            seconds = values["sample_time"] / _CLOCK_TICKS / values["clock_rate"]
+            self.create_timer(seconds, self._tick_clock, clock=steady)
+        else:
+            self.create_timer(values["sample_time"], self._tick)
+
+    def _listener(self, link: Link) -> Any:
+        return lambda message: self._on_command(link, message)
+
+    def _on_command(self, link: Link, message: Any) -> None:
+        command = link.read(message)
+        if not np.isfinite(command).all() or (
+            self._lockstep and to_nanoseconds(message.header.stamp) != self._plant.k * self._period
+        ):
+            return
+        self._input[link.channels] = command
+        self._answered.add(link.topic)
+        self._heard = monotonic()
+        self._continue_lockstep()
+
+    def _on_trace(self, message: JointState) -> None:
+        self._trace = dict(zip(message.name, message.position, strict=False))
+        self._status, self._trace_stamp = (
+            message.header.frame_id,
+            to_nanoseconds(message.header.stamp),
+        )
+        self._continue_lockstep()
+
+    def _continue_lockstep(self) -> None:
+        if not self._lockstep or len(self._answered) < len(self._commands):
+            return
+        # The log wants the trace too, but another kind of controller has none.
+        if self._trace_stamp == self._plant.k * self._period or not self.count_publishers(
+            self._trace_topic
+        ):
+            self._answered.clear()
+            if self._advance():
+                self._publish(self._plant.k * self._period)
+
+    def _repeat(self) -> None:
+        self._complain_if_alone()
+        if self._values["clock_rate"]:
+            self._tick_clock()
+        if monotonic() - self._sent >= _REPEAT_SECONDS:
+            self._publish(self._plant.k * self._period)
+
+    def _tick_clock(self) -> None:
+        self._ticks += 1
+        now = self._ticks * self._period // _CLOCK_TICKS
+        self._clock_publisher.publish(Clock(clock=to_stamp(now)))
+        if not self._lockstep and self._ticks % _CLOCK_TICKS == 0:
+            self._sample(now, 1)
+
+    def _tick(self) -> None:
+        """Keep the plant in step with the clock, even if ticks were missed."""
+        now = self.get_clock().now().nanoseconds
+        due = (
+            (now - self._last_sample + self._period // 10) // self._period if self._samples else -1
+        )
+        if not 0 <= due <= MAX_HORIZON:
+            self._last_sample, due = now - self._period, 1
+        if due:
+            self._last_sample += due * self._period
+            self._sample(self._last_sample, due)
+
+    def _sample(self, stamp: int, steps: int) -> None:
+        if self._values["wait_for_controller"] and not self._answered:
+            self._complain_if_alone()
+        elif self._samples and not all(self._advance() for _ in range(steps)):
+            return
+        self._samples += 1
+        self._publish(stamp)
+
+    def _advance(self) -> bool:
+        """Log the present sample and move on. Returns whether the run continues."""
+        if self.exit_code is not None:
+            return False
+        plant = self._plant
+        self._log.add(plant, self._input, self._trace, self._status)
+        self._progress(plant.k)
+        if 0 < self._values["steps"] <= plant.k:
+            self.exit_code = 0
+            return False
+        try:
+            plant.advance(self._input.copy())
+        except RunError as error:
+            self.get_logger().error(str(error))
+            self.exit_code = 1
+        return self.exit_code is None
+
+    def _publish(self, stamp: int) -> None:
+        plant = self._plant
+        if self._values["disturbance.publish"]:
+            # Until the controller has told its horizon, the first preview must cover any.
+            unknown = MAX_HORIZON if self._lockstep and not plant.k else _USUAL_PREVIEW
+            rows = plant.disturbance.rows(plant.k, int(self._trace.get(":horizon", unknown)) + 1)
+            self._disturbance.publish(trajectory(plant.names, rows, stamp, self._period, 0))
+        for writer in self._writers:
+            writer.publish(plant.measurement.tolist(), stamp)
+        self._sent = monotonic()
+
+    def _complain_if_alone(self) -> None:
+        if monotonic() - self._heard > _PATIENCE_SECONDS:
+            self._heard = monotonic()
+            self.get_logger().warning("waiting for a command; is the controller active?")
+
+
+def _refuse(changes: Values) -> None:
+    raise ConfigError(f"{next(iter(changes))}: the simulator's parameters are fixed at start-up")
