@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from edlmpc_ros.errors import ConfigError
     from edlmpc_ros.model.equations import from_equations
     from edlmpc_ros.model.linear import LinearModel
+    from edlmpc_ros.model.python import PythonModel
+    from edlmpc_ros.model.state_space import from_state_space
+    from edlmpc_ros.model.transfer_function import from_transfer_functions
 
 __version__ = "0.1.0"
 
@@ -19,20 +22,26 @@ _MODULES = {
     "Controller": "control.controller",
     "Limits": "control.settings",
     "LinearModel": "model.linear",
+    "PythonModel": "model.python",
     "Settings": "control.settings",
     "Status": "control.result",
     "StepResult": "control.result",
     "from_equations": "model.equations",
+    "from_state_space": "model.state_space",
+    "from_transfer_functions": "model.transfer_function",
 }
 __all__ = [
     "ConfigError",
     "Controller",
     "Limits",
     "LinearModel",
+    "PythonModel",
     "Settings",
     "Status",
     "StepResult",
     "from_equations",
+    "from_state_space",
+    "from_transfer_functions",
 ]
 
 

@@ -31,8 +31,8 @@ def run(options: Namespace) -> int:
     ClosedLoop(scenario)
     if find_spec("rclpy") is None:
         raise ConfigError("launch needs rclpy: source ROS 2, or install the 'kilted' extra")
-    plant = {"wait_for_controller": True} | scenario.given_plant
-    plant["out"] = str(run_folder(options, scenario).absolute())
+    out = str(run_folder(options, scenario).absolute())
+    plant = {"wait_for_controller": True, **scenario.given_plant, "out": out}
     given = scenario.given | {"autostart": True}
     if scenario.plant["clock_rate"]:
         given["use_sim_time"] = True

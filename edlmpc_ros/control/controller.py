@@ -23,6 +23,8 @@ class Controller:
     def __init__(self, model: Model, settings: Settings | None = None) -> None:
         self.model = model
         self._history: History | None = None
+        self._estimate: Array | None = None
+        self._first_input: Array | None = None
         self.adopt(self.prepare(settings or Settings()))
         self.reset()
 
@@ -121,9 +123,9 @@ class Controller:
     def reset(self, last_input: ArrayLike | None = None, k: int = 0) -> None:
         """Start again at sample `k`, from `last_input` or else from the initial input."""
         self._history = None
-        self._estimate: Array | None = None
+        self._estimate = None
         self._first_sample = k
-        self._first_input: Array | None = None
+        self._first_input = None
         self.law.forget()
         if last_input is not None:
             self.applied(last_input)

@@ -1,6 +1,8 @@
 """The control laws: from a window to a command."""
 
 import math
+from functools import cached_property
+from time import perf_counter
 from typing import cast
 
 import numpy as np
@@ -10,12 +12,22 @@ from edlmpc_ros.control.optimizer import Optimizer
 from edlmpc_ros.control.problem import Problem
 from edlmpc_ros.control.qp import SolveError
 from edlmpc_ros.control.result import Status, StepResult
-from edlmpc_ros.control.rollout import AffineRollout, NumericRollout, Rollout, SymbolicRollout
+from edlmpc_ros.control.rollout import (
+    AffineRollout,
+    NumericRollout,
+    RelaxedRollout,
+    Rollout,
+    SymbolicRollout,
+)
 from edlmpc_ros.control.settings import Settings
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.equations import SymbolicModel
 from edlmpc_ros.model.linear import LinearModel
+
+# A prediction this many times the outputs and the reference has blown up.
+_BLOWN_UP = 100
+_RELAXED_ITERATIONS = 12
 
 
 def build_law(model: Model, settings: Settings) -> "Law":
@@ -49,22 +61,13 @@ class Law:
         problem = self.problem
         last_input = window[problem.window.last_input]
         anchor = problem.limits.anchor(last_input)
-        plan, status = None, Status.FAILED
         with np.errstate(all="ignore"):
-            for start in self._starts(window, anchor):
-                try:
-                    self._start(window, k)
-                    found = self._optimizer.minimize(
-                        problem.limits.admit(start, anchor), window, anchor, budget
-                    )
-                except SolveError:
-                    continue
-                if np.isfinite(found[0]).all() and np.isfinite(found[1]).all():
-                    plan, prediction, status = found
-                    break
-        self._last_plan = plan
-        if plan is None:
+            found = self._minimize(window, k, anchor, budget)
+        if found is None:
+            self._last_plan = None
             return self.hold(window, k)
+        plan, prediction, status = found
+        self._last_plan = plan
         if anchor is not last_input:
             status = Status.LIMIT_CONFLICT
         elif status is Status.OK and problem.breaks_output_limit(prediction):
@@ -97,11 +100,62 @@ class Law:
     def _start(self, window: Array, k: int) -> None:
         self._rollout.start(window, k)
 
-    def _starts(self, window: Array, anchor: Array) -> list[Array]:
-        """Return plans to start from; a later one is for when the earlier ones break down."""
-        variables = self.problem.variables
-        held = [anchor[variables.channel]]
-        return held if self._last_plan is None else [self._last_plan[variables.shift], *held]
+    def _minimize(
+        self, window: Array, k: int, anchor: Array, budget: float
+    ) -> tuple[Array, Array, Status] | None:
+        """Start from the last plan, and if that leads nowhere, from a fresh one."""
+        problem = self.problem
+        deadline = perf_counter() + budget
+        held = problem.limits.admit(anchor[problem.variables.channel], anchor)
+        best = None
+        for fresh in (False, True):
+            try:
+                if fresh:
+                    start = self._fresh_plan(held, window, k, anchor, deadline)
+                elif self._last_plan is None:
+                    start = held
+                else:
+                    start = problem.limits.admit(self._last_plan[problem.variables.shift], anchor)
+                self._start(window, k)
+                found = self._optimizer.minimize(start, window, anchor, budget)
+            except SolveError:
+                continue
+            cost = problem.cost(found[0], found[1], window)
+            if math.isfinite(cost) and (best is None or cost < best[0]):
+                best = cost, found
+                if self._rollout.affine or not self._blown_up(found[1], window):
+                    break
+            budget = deadline - perf_counter()
+            if budget <= 0:
+                break
+        return best and best[1]
+
+    def _blown_up(self, prediction: Array, window: Array) -> bool:
+        layout = self.problem.window
+        size = max(np.abs(window[part]).max() for part in (layout.past_outputs, layout.reference))
+        return bool(np.abs(prediction).max() > _BLOWN_UP * size)
+
+    def _fresh_plan(
+        self, plan: Array, window: Array, k: int, anchor: Array, deadline: float
+    ) -> Array:
+        """Return a plan along which an unstable nonlinear model stays near the reference."""
+        if self._rollout.affine:
+            return plan
+        rollout, optimizer = self._relaxed
+        rollout.start(window, k)
+        outputs = np.tile(window[self.problem.window.output], self.problem.horizon)
+        for _ in range(_RELAXED_ITERATIONS):
+            rollout.center(plan, outputs)
+            budget = deadline - perf_counter()
+            if budget <= 0:
+                break
+            plan, outputs, _ = optimizer.minimize(plan, window, anchor, budget)
+        return plan
+
+    @cached_property
+    def _relaxed(self) -> tuple[RelaxedRollout, Optimizer]:
+        rollout = RelaxedRollout(self.problem)
+        return rollout, Optimizer(self.problem, rollout)
 
 
 class ExplicitLaw(Law):

@@ -181,6 +181,32 @@ class NumericRollout(Rollout):
         return self.stages.jacobian()
 
 
+class RelaxedRollout(NumericRollout):
+    """The prediction linearised about outputs that need not follow from the plan.
+
+    This is multiple shooting. It stays finite where the plan's own rollout blows up.
+    """
+
+    affine = True
+
+    def center(self, plan: Array, outputs: Array) -> None:
+        """Linearise about a plan and a guess of the prediction."""
+        stages = self.stages
+        self._values[self._plan], self._values[: stages.length] = plan, outputs
+        samples = self._k + 1 + np.arange(self._problem.horizon)
+        values, slopes = self._problem.model.linearize(self._values[stages.index], samples)
+        stages.load(slopes)
+        self._jacobian = stages.jacobian()
+        defects = (values + self._offsets).ravel() - outputs
+        self._free = outputs + stages.propagate(defects[:, None])[:, 0] - self._jacobian @ plan
+
+    def predict(self, plan: Array) -> Array:
+        return self._free + self._jacobian @ plan
+
+    def jacobian(self) -> Array:
+        return self._jacobian
+
+
 class SymbolicRollout(Rollout):
     """The exact prediction of an equation model, with its slopes, in one CasADi call."""
 

@@ -96,14 +96,15 @@ def _eliminate_state(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
     outputs, states = c.shape
     delta, (scaling, _) = linalg.matrix_balance(a - np.eye(states), permute=False, separate=True)
     b, c = b / scaling[:, None], c * scaling
-    rows, kept = [c], []
+    rows = [c]
+    kept: list[tuple[int, int]] = []
     basis = np.empty((0, states))
     # relations[i, p, j]: the sum of these times c_j (A - I)^p is zero.
     relations = np.zeros((outputs, states + 1, outputs))
     orders = np.full(outputs, -1)
     while (orders < 0).any():
         power = len(rows) - 1
-        for output in np.flatnonzero(orders < 0):
+        for output in np.flatnonzero(orders < 0).tolist():
             row = rows[power][output]
             lengths = np.linalg.norm(basis, axis=1)
             share = np.linalg.lstsq(basis.T / lengths, row, rcond=None)[0] / lengths if kept else []

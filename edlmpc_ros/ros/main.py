@@ -62,16 +62,19 @@ def run(name: str, arguments: list[str]) -> int:
 
 
 def _spin(node: Any) -> int:
+    from rclpy.callback_groups import ReentrantCallbackGroup
     from rclpy.executors import SingleThreadedExecutor
 
     executor = SingleThreadedExecutor()
     executor.add_node(node)
 
+    wake = node.create_guard_condition(lambda: None, ReentrantCallbackGroup())
+
     def wait_for_signal() -> None:
         signal.sigwait(_STOP_SIGNALS)
         if node.exit_code is None:
             node.exit_code = 0
-            executor.wake()
+            wake.trigger()
 
     threading.Thread(target=wait_for_signal, daemon=True).start()
     try:

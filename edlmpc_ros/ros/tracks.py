@@ -44,9 +44,9 @@ class References:
     def __init__(self, period: int, angles: Sequence[int]) -> None:
         self._period, self._angles = period, list(angles)
         self._incoming: deque[Message | Signal | None] = deque(maxlen=_MAX_QUEUED)
-        self._base: Signal | Array | None = None
+        self._base: Signal | Array = np.empty(0)
         self._tracks: deque[Track] = deque(maxlen=_MAX_QUEUED)
-        self._latest: Array | None = None
+        self._latest = np.empty(0)
 
     def receive(self, source: Message | Signal | None) -> None:
         """Queue a message, new formulas, or None to hold the present reference."""
@@ -62,7 +62,7 @@ class References:
         self, k: int, time: int, count: int, measurement: Sequence[float], convert: ToSampleTime
     ) -> Array:
         """Return y*(k) to y*(k + count - 1), for the sample at `time`."""
-        if self._base is None:
+        if not len(self._latest):
             self._base = np.array([measurement])
         while self._incoming:
             self._admit(self._incoming.popleft(), k, time, convert)
