@@ -1,0 +1,69 @@
+"""The manual's snippets are under test."""
+
+import re
+import textwrap
+from pathlib import Path
+
+import pytest
+
+import edlmpc_ros
+from edlmpc_ros import Controller, Status
+from edlmpc_ros.model.expression import FUNCTIONS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    return [
+        pytest.param(text, id=f"{page.stem}-{number}")
+        for page in PAGES
+        for number, text in enumerate(
+            re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+        )
+    ]
+
+
+@pytest.mark.parametrize("text", blocks("yaml"))
+def test_parameter_files_build_a_controller_that_steps(text, tmp_path):
+    if "ros__parameters" not in text:
+        body = textwrap.indent(f"sample_time: 1.0\n{text}", "    ")
+        text = f"edlmpc_controller:\n  ros__parameters:\n{body}"
+    (tmp_path / "file.yaml").write_text(text.replace("my_robot.models", "support.plants"))
+    controller = Controller.from_file(tmp_path / "file.yaml")
+    zeros = [0.0] * controller.model.output_count
+    assert controller.step(zeros, zeros).status is Status.OK
+
+
+@pytest.mark.parametrize("text", blocks("python"))
+def test_python_snippets_run(text, tmp_path):
+    import runpy
+
+    (tmp_path / "snippet.py").write_text(text)
+    assert set(runpy.run_path(str(tmp_path / "snippet.py"))) - {"__name__"}
+
+
+def test_the_reference_page_is_the_schemas(edlmpc):
+    assert edlmpc("parameters")[1] == (ROOT / "docs" / "parameters.md").read_text()
+
+
+def test_every_function_status_and_page_is_listed():
+    assert set(FUNCTIONS) <= set(re.findall(r"\w+", (ROOT / "docs" / "models.md").read_text()))
+    assert all(f"`{status}`" in (ROOT / "docs" / "python.md").read_text() for status in Status)
+    assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_public_names_exist_and_versions_agree():
+    assert all(getattr(edlmpc_ros, name).__doc__ for name in edlmpc_ros.__all__)
+    for name in ("setup.py", "package.xml"):
+        assert edlmpc_ros.__version__ in (ROOT / name).read_text()
