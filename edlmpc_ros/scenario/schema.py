@@ -124,7 +124,12 @@ CONTROLLER = Schema(
 
 SIMULATOR = Schema(
     "plant_simulator",
-    *_plant(),
+    *_plant("mujoco", "tclab"),
+    P("model.file", TEXT, "",
+      "mujoco: an MJCF file, or the name of a shipped one. Outputs are its joints, inputs its "
+      "actuators.", STARTUP),
+    P("payload.body", TEXT, "", "mujoco: the body whose mass changes."),
+    P("payload.mass", TEXTS, (), "mujoco: kilograms added to that body, as a function of k and t."),
     P("initial_output", NUMBERS, (0.0,), "The outputs before k = 0."),
     P("initial_input", NUMBERS, (0.0,), "The inputs before the first command."),
     P("disturbance.expressions", TEXTS, ("0",),
