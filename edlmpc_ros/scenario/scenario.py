@@ -56,7 +56,9 @@ class Scenario:
             for part in ("topic", "type", "fields")
         ]
         if not self.has_plant_model:
-            mirrored += [name for name in SIMULATOR if name.startswith("model.")]
+            mirrored += [
+                name for name in SIMULATOR if name.startswith("model.") and name in controller
+            ]
         values = SIMULATOR.complete({name: controller[name] for name in mirrored} | given)
         for name in shared:
             if values[name] != controller[name]:
