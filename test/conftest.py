@@ -40,6 +40,7 @@ def stack(domain, tmp_path):
 
     made = Stack(domain, tmp_path)
     yield made
+    print(made.output()[-5000:])
     made.close()
 
 

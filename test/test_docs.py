@@ -9,6 +9,7 @@ import pytest
 import edlmpc_ros
 from edlmpc_ros import Controller, Status
 from edlmpc_ros.model.expression import FUNCTIONS
+from edlmpc_ros.scenario.parameter_file import read_sections
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,6 +27,10 @@ def blocks(language):
 
 @pytest.mark.parametrize("text", blocks("yaml"))
 def test_parameter_files_build_a_controller_that_steps(text, tmp_path):
+    if "edlmpc_controller:" not in text and "ros__parameters" in text:
+        (tmp_path / "other.yaml").write_text(text)
+        assert read_sections(tmp_path / "other.yaml")
+        return
     if "ros__parameters" not in text:
         body = textwrap.indent(f"sample_time: 1.0\n{text}", "    ")
         text = f"edlmpc_controller:\n  ros__parameters:\n{body}"

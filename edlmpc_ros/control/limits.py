@@ -25,6 +25,9 @@ class InputLimits:
         self._variables = variables
         self.input_min, self.input_max, self.move_max = lower, upper, move_max
         self.lower, self.upper = lower[variables.channel], upper[variables.channel]
+        # An input that rounding keeps just off its limit is put on it.
+        self._near_lower = self.lower * (1 + 1e-12 * np.sign(self.lower))
+        self._near_upper = self.upper * (1 - 1e-12 * np.sign(self.upper))
         self.reach = move_max[variables.channel]
         self.rest = np.clip(0.0, lower, upper)
         least = len(variables.source) * float(self.rest @ self.rest)
@@ -88,7 +91,8 @@ class InputLimits:
     def admit(self, plan: Array, anchor: Array) -> Array:
         """Return a plan inside all limits: this one if it is, else one near it."""
         variables = self._variables
-        plan = np.minimum(np.maximum(plan, self.lower), self.upper)
+        plan = np.where(plan < self._near_lower, self.lower, plan)
+        plan = np.where(plan > self._near_upper, self.upper, plan)
         if self.move_limited:
             self._clip_command(plan, anchor)
             if (np.abs(variables.moves(plan, anchor)) > self.reach * (1 + 1e-7)).any():

@@ -70,14 +70,14 @@ def from_transfer_functions(
 
 
 def _sample(text: str, sample_time: float, seconds: float) -> tuple[Array, Array]:
-    """Return numerator and monic denominator in rising powers of 1/z."""
+    """Return the numerator in rising powers of 1/z, and the poles."""
     tree = expression.parse(text)
     names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
     if {"s", "z"} <= names:
         raise ConfigError("uses both s and z")
     numerator, denominator, delay = _read(tree, 0)
     if not numerator.any():
-        return np.zeros(1), _ONE
+        return np.zeros(1), np.empty(0)
     numerator, denominator = numerator / denominator[0], denominator / denominator[0]
     if not np.isfinite(np.r_[numerator, denominator]).all():
         raise ConfigError("a coefficient is too large or undefined")
@@ -87,16 +87,17 @@ def _sample(text: str, sample_time: float, seconds: float) -> tuple[Array, Array
         if fraction:
             raise ConfigError("the dead time of a function of z must be whole samples")
         whole += excess
+        poles = np.roots(denominator)
     else:
         if excess < 0:
             raise ConfigError("is not causal: it has more zeros than poles")
-        numerator, denominator = _hold(numerator, denominator, sample_time, fraction)
+        numerator, poles = _hold(numerator, denominator, sample_time, fraction)
     if whole < 0 or (whole == 0 and numerator[0] != 0):
         raise ConfigError(
             "is not causal: the output reacts within the sample of its input; "
             "give it one sample of model.dead_time"
         )
-    return np.r_[np.zeros(whole), np.trim_zeros(numerator, "b")], np.trim_zeros(denominator, "b")
+    return np.r_[np.zeros(whole), np.trim_zeros(numerator, "b")], poles[poles != 0]
 
 
 def _hold(
@@ -112,41 +113,35 @@ def _hold(
     response = np.zeros(order + 2)
     response[int(fraction > 0)] = numerator[0]
     if not order:
-        return response, _ONE
+        return response, np.empty(0)
     companion = np.vstack((-denominator[1:], np.eye(order - 1, order)))
     a, state, late = discretize(companion, np.eye(order, 1), 1.0, fraction)
     output = (numerator - numerator[0] * denominator)[1:]
     for step in range(1, order + 2):
         response[step] += (output @ state)[0]
         state = a @ state + (late if step == 1 else 0)
-    sampled = np.poly(np.exp(np.roots(denominator))).real
-    return np.convolve(sampled, response)[: order + 1 + (fraction > 0)], sampled
+    poles = np.exp(np.roots(denominator))
+    return np.convolve(_expand(poles), response)[: order + 1 + (fraction > 0)], poles
 
 
 def _common_denominator(row: list[tuple[Array, Array]]) -> tuple[Array, list[Array]]:
     """Put a row over one denominator in which a shared pole, such as an integrator, counts once."""
-    common = _ONE
-    for _, denominator in row:
-        common = np.convolve(common, _without_shared(denominator, common))
-    return common, [np.convolve(top, np.polydiv(common, bottom)[0]) for top, bottom in row]
+    common = np.empty(0)
+    for _, poles in row:
+        common = np.r_[common, _without(poles, common)]
+    return _expand(common), [np.convolve(top, _expand(_without(common, own))) for top, own in row]
 
 
-def _without_shared(polynomial: Array, other: Array) -> Array:
-    """Divide out the factors that also divide `other`."""
-    if len(polynomial) == len(other) and np.allclose(polynomial, other, 1e-12, 0):
-        return _ONE
-    # A repeated root is found only roughly, so try the integrator's exact value first.
-    roots = [1.0] * len(polynomial) + [root for root in np.roots(polynomial) if root.imag >= 0]
-    for root in roots:
-        factor = np.poly([root, np.conj(root)] if abs(root.imag) > 1e-7 else [root.real]).real
-        if min(len(polynomial), len(other)) >= len(factor):
-            quotients = [np.polydiv(whole, factor)[0] for whole in (polynomial, other)]
-            if all(
-                np.abs(np.convolve(quotient, factor) - whole).max() < 1e-14 * np.abs(whole).sum()
-                for quotient, whole in zip(quotients, (polynomial, other), strict=True)
-            ):
-                polynomial, other = quotients
-    return polynomial
+def _without(poles: Array, others: Array) -> Array:
+    for other in others:
+        # Sampled poles crowd at 1, so nearness is judged against their distance from it.
+        same = np.flatnonzero(np.abs(poles - other) <= 1e-6 * abs(1 - other) + 3e-8)
+        poles = np.delete(poles, same[:1])
+    return poles
+
+
+def _expand(poles: Array) -> Array:
+    return np.atleast_1d(np.poly(poles)).real
 
 
 def _read(node: ast.expr, depth: int) -> _Ratio:

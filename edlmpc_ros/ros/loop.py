@@ -204,8 +204,11 @@ class ControlLoop:
             or ahead >= period - min(sampler.interval, period) // 2
             or self._overdue(now)
         ):
-            waited = now - max(sampler.arrivals)
-            self._out_of_phase = min(self._out_of_phase, 0) - 1 if waited > 0.6 * period else 0
+            waited = (now - max(sampler.arrivals)) / period
+            astray = not (
+                self._on_arrival or 0.1 < waited < 0.6 or sampler.interval < 0.75 * period
+            )
+            self._out_of_phase = min(self._out_of_phase, 0) - 1 if astray else 0
             # Follow the sensor's clock slowly: its drift, but not its jitter.
             self._slot += slots * period + (ahead - slots * period) // 20
             self._slot_passed, self._lateness = now, 0

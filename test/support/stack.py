@@ -37,9 +37,7 @@ class Stack:
         self.executor.shutdown()
         self.node.destroy_node()
         self.context.shutdown()
-        output = self.output()
-        print(output)
-        assert "Traceback" not in output
+        assert "Traceback" not in self.output(), self.output()
 
     def spawn(self, *command, **options):
         with (self.folder / "output.txt").open("a") as output:

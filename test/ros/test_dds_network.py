@@ -1,0 +1,126 @@
+"""Controller and plant on two hosts: network namespaces joined only to each other."""
+
+import os
+import shutil
+import subprocess
+import sys
+import uuid
+
+import numpy as np
+import pytest
+
+from support.scenarios import LAG, read_log, rms, write
+
+SAFE = -0.25
+ADDRESSES = ("10.213.0.1", "10.213.0.2")
+LISTENER = """
+import rclpy
+from sensor_msgs.msg import JointState
+rclpy.init()
+node = rclpy.create_node("listener")
+node.create_subscription(JointState, "command", lambda m: print("sent", m.effort[0], flush=True), 9)
+rclpy.spin(node)
+"""
+
+
+def run(*command, text=None):
+    subprocess.run(command, input=text, text=True, check=True, capture_output=True)
+
+
+class Host:
+    def __init__(self, folder, address, peer):
+        self.name, self.address, self.peer = f"edlmpc{uuid.uuid4().hex[:8]}", address, peer
+        self.identity, self.memory = folder / f"{self.name}.id", folder / f"{self.name}.shm"
+        self.identity.write_text(uuid.uuid4().hex + "\n")
+        self.memory.mkdir()
+
+    @property
+    def prefix(self):
+        # With the same machine id and shared memory, Fast DDS would go round the network.
+        setup = (
+            'mount --bind "$0" /dev/shm; [ ! -e /etc/machine-id ] || '
+            'mount --bind "$1" /etc/machine-id; shift; exec "$@"'
+        )
+        inside = ("sh", "-ec", setup, self.memory, self.identity)
+        return ("ip", "netns", "exec", self.name, *inside, "env", f"ROS_STATIC_PEERS={self.peer}")
+
+    def lose(self, percent):
+        """Drop this share of the packets that arrive."""
+        chance = "" if percent == 100 else f"numgen random mod 100 < {percent}"
+        rules = (
+            "flush ruleset\ntable inet test { chain arriving { type filter hook input priority 0; "
+            f'iifname "wire" {chance} drop; }}; }}\n'
+        )
+        run("ip", "netns", "exec", self.name, "nft", "-f", "-", text=rules)
+
+
+@pytest.fixture
+def hosts(tmp_path):
+    if os.geteuid() or not (shutil.which("ip") and shutil.which("nft")):
+        pytest.skip("network namespaces need root, iproute2 and nftables")
+    pair = Host(tmp_path, *ADDRESSES), Host(tmp_path, *ADDRESSES[::-1])
+    try:
+        try:
+            for host in pair:
+                run("ip", "netns", "add", host.name)
+        except subprocess.CalledProcessError:
+            pytest.skip("no privilege to make network namespaces")
+        other = ("peer", "name", "wire", "netns", pair[1].name)
+        run("ip", "-n", pair[0].name, "link", "add", "wire", "type", "veth", *other)
+        for host in pair:
+            run("ip", "-n", host.name, "address", "add", f"{host.address}/30", "dev", "wire")
+            for device in ("lo", "wire"):
+                run("ip", "-n", host.name, "link", "set", device, "up")
+            host.lose(5)
+        yield pair
+    finally:
+        for host in pair:
+            subprocess.run(["ip", "netns", "delete", host.name], capture_output=True, check=False)
+
+
+@pytest.mark.parametrize("both_ways", [True, False], ids=["both ways", "sensor only"])
+def test_packet_loss_and_a_cut_of_two_seconds(hosts, stack, tmp_path, both_ways):
+    values = {
+        "reference.expressions": "1 + 0.3*sin(2*t)",
+        "limits.input_min": -3,
+        "limits.input_max": 3,
+        "safety.input": SAFE,
+        "safety.timeout": 0.5,
+        "autostart": True,
+        "plant.wait_for_controller": True,
+        "plant.out": str(tmp_path),
+    }
+    path = write(tmp_path / "far.yaml", LAG, values)
+    near, far = hosts
+    stack.spawn(*near.prefix, sys.executable, "-c", LISTENER)
+    stack.start_file(path, prefix=near.prefix)
+    stack.start_file(path, node="plant_simulator", prefix=far.prefix)
+
+    def rows():
+        log = tmp_path / "log.csv"
+        return log.read_text().count("\n") if log.exists() else 0
+
+    def run_for(samples):
+        end = rows() + samples
+        stack.until(lambda: rows() >= end, every=0.1)
+        return end
+
+    stack.until(lambda: "sent" in stack.output())
+    cut = run_for(150)
+    for host in hosts[: 1 + both_ways]:
+        host.lose(100)
+    mended = run_for(100)
+    assert f"sent {SAFE}" in stack.output()
+    for host in hosts:
+        host.lose(5)
+    end = run_for(200)
+
+    log = read_log(tmp_path)[: end - 2]
+    errors = log["angle_ref"] - log["angle"]
+    assert rms(errors[cut - 70 : cut - 2]) < 0.05 and rms(errors[-70:]) < 0.05
+    assert np.abs(log["torque"]).max() <= 3
+    during = log["torque"][mended - 30 : mended - 2]
+    # Over a dead link the plant keeps the last command that reached it.
+    assert set(during) == {during[0] if both_ways else SAFE}
+    assert (during[0] == SAFE) != both_ways
+    assert "status bridged" in stack.output()
