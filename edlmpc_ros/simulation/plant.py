@@ -1,6 +1,7 @@
 """Simulated plants."""
 
 from abc import ABC, abstractmethod
+from importlib import import_module
 
 import numpy as np
 
@@ -10,6 +11,11 @@ from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.signal import Signal
 from edlmpc_ros.scenario.build import build_model
 from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.scenario.schema import SIMULATOR
+
+# The plants that are not equations. Each key is a model.type, a package and the extra that has it.
+_EXTRAS = {"mujoco": "MujocoPlant", "tclab": "TclabPlant"}
+_MUJOCO_ONLY = ("model.file", "payload.body", "payload.mass")
 
 
 class Plant(ABC):
@@ -45,7 +51,11 @@ class Plant(ABC):
                 f"{self.output[channel]:.3g}; a larger weights.move or input limits may hold it"
             )
         noise = self._noise * self._generator.standard_normal(len(self._noise))
-        self.measurement = self.output + noise
+        self.measurement = self._sense() + noise
+
+    def _sense(self) -> Array:
+        """Return what the sensors read, before `noise` is added."""
+        return self.output
 
     @abstractmethod
     def _respond(self, u: Array, disturbance: Array) -> Array:
@@ -71,8 +81,34 @@ class ModelPlant(Plant):
 def build_plant(values: Values) -> Plant:
     """Return the simulator's plant at k = 0."""
     try:
-        plant = ModelPlant(values)
+        _check_unused(values)
+        plant = _plant_class(values["model.type"])(values)
     except ConfigError as error:
         raise ConfigError(f"plant_simulator: {error}") from None
     plant.advance(plant.initial_input)
     return plant
+
+
+def _plant_class(kind: str) -> type[Plant]:
+    if kind not in _EXTRAS:
+        return ModelPlant
+    try:
+        import_module(kind)
+    except ImportError as error:
+        reason = " ".join(str(error).split())
+        raise ConfigError(
+            f"model.type: {kind} needs the '{kind}' extra: pip install {kind} ({reason})"
+        ) from None
+    return getattr(import_module(f"{__package__}.{kind}_plant"), _EXTRAS[kind])
+
+
+def _check_unused(values: Values) -> None:
+    """Refuse what the plant's type would silently ignore."""
+    kind = values["model.type"]
+    for name in SIMULATOR:
+        if name in _MUJOCO_ONLY:
+            unused = kind != "mujoco"
+        else:
+            unused = kind in _EXTRAS and name.startswith(("model.", "disturbance."))
+        if unused and name != "model.type" and values[name] != SIMULATOR[name].default:
+            raise ConfigError(f"{name}: has no effect with model.type {kind}")

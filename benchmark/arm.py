@@ -1,0 +1,178 @@
+"""The MuJoCo arm: the shipped MPC beside PIDs that an optimiser tunes on the very same run.
+
+All get the same plant, noise, torque limits and sample time.
+"""
+
+import subprocess
+import sys
+import tempfile
+from argparse import ArgumentParser
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import least_squares, minimize
+
+from edlmpc_ros.control.controller import Controller
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.scenario.build import build_reference
+from edlmpc_ros.scenario.scenario import Scenario, load_scenario
+from edlmpc_ros.simulation.plant import build_plant
+
+# From k and the measurement to the torques.
+Law = Callable[[int, Array], Array]
+# Where the searches start: the bandwidths, in rad/s, of triple poles on the rough model.
+BANDWIDTHS = (5.0, 10.0, 20.0)
+
+
+@dataclass(frozen=True)
+class Run:
+    """Errors and torques, each (samples, joints)."""
+
+    errors: Array
+    torques: Array
+
+    def row(self, name: str) -> str:
+        """Return the line of the table."""
+        joints = " | ".join(f"{1e3 * rms(error):.2f}" for error in self.errors.T)
+        roughness = rms(np.diff(self.torques, axis=0))
+        return f"| {name} | {1e3 * rms(self.errors):.2f} | {joints} | {roughness:.2f} |"
+
+
+class Bench:
+    """A scenario's plant and reference, for any controller."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self._plant_values = scenario, scenario.plant
+        values = scenario.controller
+        self.period, self.steps = values["sample_time"], self._plant_values["steps"]
+        self.low, self.high = (np.array(values[f"limits.input_{side}"]) for side in ("min", "max"))
+        signal = build_reference(values)
+        assert signal is not None
+        self.reference = signal.rows(0, self.steps + values["horizon"] + 2).copy()
+        self.inertia = rough_inertia(scenario)
+        # A held torque should give the acceleration of the middle of its sample.
+        acceleration = np.diff(self.reference, 2, axis=0) / self.period**2
+        acceleration = np.vstack((acceleration[0], acceleration))
+        self.feed_forward = (acceleration[:-1] + acceleration[1:]) / 2 @ self.inertia.T
+
+    def run(self, law: Law, late: bool = False) -> Run:
+        """Close the loop. If `late`, every command reaches the arm one sample late."""
+        plant = build_plant(self._plant_values)
+        outputs, torques = [], [plant.initial_input]
+        for k in range(self.steps + 1):
+            outputs.append(plant.output)
+            torques.append(law(k, plant.measurement))
+            plant.advance(torques[-2 if late else -1])
+        return Run(self.reference[: self.steps + 1] - outputs, np.array(torques[1:]))
+
+    def mpc(self) -> Law:
+        """Return the scenario's controller."""
+        controller = Controller(self.scenario.model(), self.scenario.settings())
+        horizon = controller.settings.horizon
+        return lambda k, y: controller.step(y, self.reference[k + 1 : k + 1 + horizon]).u
+
+    def pid(self, log_gains: Array, feed_forward: bool) -> Law:
+        """Return one PID for each joint, from the logarithms of P, I, D and the filter's lag.
+
+        The derivative acts on the error, so it knows the reference's speed.
+        """
+        p, i, d, lag = np.exp(log_gains).reshape(4, -1)
+        integral = derivative = last = np.zeros(len(p))
+
+        def law(k: int, y: Array) -> Array:
+            nonlocal integral, derivative, last
+            error = self.reference[k] - y
+            derivative = (lag * derivative + error - last) / (lag + self.period)
+            last, growth = error, i * self.period * error
+            wanted = p * error + integral + growth + d * derivative
+            if feed_forward:
+                wanted += self.feed_forward[k]
+            torque = np.minimum(np.maximum(wanted, self.low), self.high)
+            # Anti-windup: the integral does not grow further into a limit.
+            integral = integral + growth * ((wanted - torque) * growth <= 0)
+            return torque
+
+        return law
+
+    def tune(self, feed_forward: bool) -> Array:
+        """Return the gains with the least squared error."""
+
+        def errors(gains: Array) -> Array:
+            return self.run(self.pid(gains, feed_forward)).errors.ravel()
+
+        mass = np.diag(self.inertia)
+        starts = [
+            np.log(np.r_[3 * mass * w**2, mass * w**3, 3 * mass * w, [self.period / 4] * len(mass)])
+            for w in BANDWIDTHS
+        ]
+        fits = [least_squares(errors, x, bounds=(-12, 12), max_nfev=20) for x in starts]
+        best = min(fits, key=lambda fit: fit.cost).x
+        # Friction and the limits make kinks, at which a search by slopes can stop early.
+        simplex = np.vstack((best, best + 0.1 * np.eye(len(best))))
+        options = {"maxfev": 200, "initial_simplex": simplex}
+        return minimize(lambda x: rms(errors(x)), best, method="Nelder-Mead", options=options).x
+
+
+def rms(values: Array) -> float:
+    """Return the root mean square of all elements."""
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def rough_inertia(scenario: Scenario) -> Array:
+    """Return M of the controller's model, M q'' = torque, from its first sample of response."""
+    values = scenario.controller
+    model = scenario.changed({"model.dead_time": 0.0}).model()
+    count = model.input_count
+    response = np.empty((count, count))
+    for channel in range(count):
+        regressor = model.at_rest(np.zeros(count), np.zeros(count))
+        regressor[model.input_start + channel] = 1.0
+        response[:, channel] = model.evaluate(regressor, 0)
+    return np.linalg.inv(2 * response / values["sample_time"] ** 2)
+
+
+def over_dds(scenario: Scenario) -> Run:
+    """Run the two nodes in real time, and read their log."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "edlmpc_ros", "launch", scenario.name, "--out", folder]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        log = np.genfromtxt(Path(folder, "log.csv"), delimiter=",", names=True)
+    values = scenario.controller
+    errors = np.column_stack([log[f"{name}_ref"] - log[name] for name in values["outputs"]])
+    torques = np.column_stack([log[name] for name in values["inputs"]])
+    known = np.isfinite(errors).all(axis=1)
+    return Run(errors[known], torques[known])
+
+
+def main() -> None:
+    """Print the table, the tuned gains, and whether the MPC halves the plain PID's error."""
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("--dds", action="store_true", help="also run the MPC over DDS")
+    options = parser.parse_args()
+    bench = Bench(load_scenario("arm"))
+    print("| controller | RMS error, mrad | shoulder | elbow | RMS move, N m | error if late |")
+    print("|---|---|---|---|---|---|")
+
+    def report(name: str, make: Callable[[], Law]) -> float:
+        run = bench.run(make())
+        print(f"{run.row(name)} {1e3 * rms(bench.run(make(), True).errors):.2f} |", flush=True)
+        return rms(run.errors)
+
+    ours = report("MPC", bench.mpc)
+    if options.dds:
+        print(f"{over_dds(bench.scenario).row('MPC over DDS')} |", flush=True)
+    notes, ratios = [], []
+    for name, feed_forward in (("PID", False), ("PID with feed-forward", True)):
+        gains = bench.tune(feed_forward)
+        ratios.append(ours / report(name, partial(bench.pid, gains, feed_forward)))
+        listed = np.exp(gains).reshape(4, -1).round(4).tolist()
+        notes.append(f"{name}: MPC/PID = {ratios[-1]:.2f}; P, I, D, lag = {listed}")
+    verdict = "met" if ratios[0] <= 0.5 else "missed"
+    print("", *notes, f"The aim, half of the plain PID's error, is {verdict}.", sep="\n")
+
+
+if __name__ == "__main__":
+    main()
