@@ -1,5 +1,6 @@
 # The two-heater lab of the tclab package. From t = 400 s to 900 s the first temperature is asked
 # to pass its ceiling. Over DDS the 20 minutes run 100 times faster, on simulated time.
+# edlmpc launch sets use_sim_time for the controller; set it yourself if you start the nodes by hand.
 /**/edlmpc_controller:
   ros__parameters:
     sample_time: 5.0
@@ -18,7 +19,6 @@
     reference:
       expressions: ["60 if 400 <= t < 900 else 45", "35 if t < 600 else 42"]
     trigger: measurement
-    use_sim_time: true
     autostart: true
 /**/plant_simulator:
   ros__parameters:

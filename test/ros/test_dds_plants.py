@@ -12,9 +12,9 @@ from edlmpc_ros.scenario.scenario import find_scenario
 from support.scenarios import read_log
 
 
-def run(stack, name):
+def run(stack, name, *arguments):
     path, namespace = find_scenario(name), ("-r", "__ns:=/cell/left")
-    stack.start_file(path, *namespace)
+    stack.start_file(path, *namespace, *arguments)
     plant = stack.start_file(path, *namespace, "-p", f"out:={stack.folder}", node="plant_simulator")
     assert stack.ended(plant) == 0
     return read_log(stack.folder)
@@ -36,7 +36,7 @@ def test_the_arm_follows_its_trajectory_before_and_after_the_payload(stack):
 
 def test_the_lab_rides_its_ceiling_on_simulated_time(stack):
     pytest.importorskip("tclab")
-    log = run(stack, "tclab")
+    log = run(stack, "tclab", "-p", "use_sim_time:=true")
     asked = log["t1"][log["t1_ref"] > 55]
     assert len(log) == 241 and log["t1"].max() < 56.5
     assert np.median(asked) == pytest.approx(55, abs=0.7)
