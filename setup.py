@@ -40,6 +40,8 @@ setup(
         "plot": ["matplotlib>=3.5"],
         "kilted": wheels("9.1.2", "5.5.1"),
         "jazzy": wheels("7.1.6", "5.3.6"),
+        "bags": ["rosbags>=0.10"],
+        "control": ["control>=0.9"],
         "mujoco": ["mujoco>=3.0"],
         "tclab": ["tclab>=1.0"],
         "test": ["pytest>=7", "pytest-xdist", "matplotlib>=3.5"],

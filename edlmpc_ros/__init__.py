@@ -7,17 +7,24 @@ if TYPE_CHECKING:
     from edlmpc_ros.control.controller import Controller
     from edlmpc_ros.control.result import Status, StepResult
     from edlmpc_ros.control.settings import Limits, Settings
+    from edlmpc_ros.design.analysis import analyze
+    from edlmpc_ros.design.tuner import Aim, tune
     from edlmpc_ros.errors import ConfigError
     from edlmpc_ros.model.equations import from_equations
     from edlmpc_ros.model.linear import LinearModel
     from edlmpc_ros.model.python import PythonModel
     from edlmpc_ros.model.state_space import from_state_space
     from edlmpc_ros.model.transfer_function import from_transfer_functions
+    from edlmpc_ros.scenario.scenario import load_scenario
 
 __version__ = "0.1.0"
 
 # Loaded on first use: the nodes must limit BLAS threads before NumPy is imported.
 _MODULES = {
+    "Aim": "design.tuner",
+    "analyze": "design.analysis",
+    "load_scenario": "scenario.scenario",
+    "tune": "design.tuner",
     "ConfigError": "errors",
     "Controller": "control.controller",
     "Limits": "control.settings",
@@ -31,6 +38,7 @@ _MODULES = {
     "from_transfer_functions": "model.transfer_function",
 }
 __all__ = [
+    "Aim",
     "ConfigError",
     "Controller",
     "Limits",
@@ -39,9 +47,12 @@ __all__ = [
     "Settings",
     "Status",
     "StepResult",
+    "analyze",
     "from_equations",
     "from_state_space",
     "from_transfer_functions",
+    "load_scenario",
+    "tune",
 ]
 
 

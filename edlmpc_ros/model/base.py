@@ -124,6 +124,11 @@ class Model(ABC):
             (np.tile(outputs, self.output_order), np.tile(inputs, self.input_order))
         )
 
+    def shifted(self, regressor: Array, y: Array, u: Array) -> Array:
+        """Return phi(k) from phi(k-1), y(k) and u(k)."""
+        start = self.input_start
+        return np.concatenate((y, regressor[: start - len(y)], u, regressor[start : -len(u)]))
+
     @cached_property
     def delays(self) -> Array:
         """Samples until each input first reaches each output, (outputs, inputs); inf if never."""

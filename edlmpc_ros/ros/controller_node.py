@@ -8,8 +8,10 @@ from typing import Any
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 
 from edlmpc_ros.control.controller import Controller
+from edlmpc_ros.design.guard import check_change, instability
 from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.ros.loop import ControlLoop
 from edlmpc_ros.ros.parameters import NodeParameters
 from edlmpc_ros.ros.services import BackgroundParameters, refuse_invalid_transitions
@@ -65,11 +67,16 @@ class ControllerNode(LifecycleNode):
         except Exception as error:
             self._log_error("cannot configure", error)
             return TransitionCallbackReturn.FAILURE
+        if isinstance(self._configured.controller.model, LinearModel):
+            self._background.run(self._warn_if_unstable)
         return _SUCCESS
 
     def on_activate(self, state: Any) -> Any:
         if parts := self._configured:
             loop = ControlLoop(parts.controller, parts.tuning, parts.topics, parts.last_input)
+            if not isinstance(parts.controller.model, LinearModel):
+                # Its operating point is not known before that.
+                loop.after_first_step = lambda: self._background.run(self._warn_if_unstable)
             parts.topics.start(loop)
             # A change may have been accepted while the loop was being made.
             loop.wanted = parts.tuning
@@ -119,6 +126,14 @@ class ControllerNode(LifecycleNode):
                 self._log_error("cannot send the safe command", error)
             parts.last_input = loop.last_input
 
+    def _warn_if_unstable(self) -> None:
+        if parts := self._configured:
+            radius = instability(parts.controller, parts.tuning.law.problem.settings)
+            if radius is not None:
+                self.get_logger().warning(
+                    f"the loop is unstable here: spectral radius {radius:.4g}; see edlmpc analyze"
+                )
+
     def _log_error(self, what: str, error: Exception) -> None:
         kind = "" if isinstance(error, ConfigError | RunError) else f"{type(error).__name__}: "
         self.get_logger().error(f"{what}: {kind}{' '.join(str(error).split())}")
@@ -136,6 +151,8 @@ class ControllerNode(LifecycleNode):
             settings, law = build_settings(values), parts.tuning.law
             if settings != law.problem.settings:
                 law = parts.controller.prepare(settings)
+                if values["stability_guard"]:
+                    check_change(parts.controller, parts.tuning.law.problem.settings, settings)
             parts.tuning = Tuning.build(values, law, parts.controller.k)
             if loop := parts.topics.loop:
                 loop.wanted = parts.tuning

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import Protocol
 
@@ -65,6 +65,7 @@ class ControlLoop:
         controller.adopt(tuning.law)
         controller.reset(last_input)
 
+        self.after_first_step: Callable[[], None] = lambda: None
         self.last_input = last_input
         self.result: StepResult | None = None
         self.reference = self.measurement = np.empty(0)
@@ -306,6 +307,8 @@ class ControlLoop:
         if not math.isnan(values[0]) or not len(self.measurement):
             self.measurement = measurement
         self.counts["steps"] += 1
+        if self.counts["steps"] == 1:
+            self.after_first_step()
         self.counts["skipped samples"] += slots - 1
         self.counts["overruns"] += self.solve_time * 1e9 > self._period
         if result.status is not Status.FAILED:

@@ -48,6 +48,10 @@ class BackgroundParameters:
             if service.srv_type in (SetParameters, SetParametersAtomically):
                 service.callback = self._deferred(service.callback)
 
+    def run(self, work: Callable[[], None]) -> None:
+        """Do other slow work on the same thread."""
+        self._worker.submit(work)
+
     def close(self) -> None:
         """Wait for the worker."""
         self._worker.shutdown(cancel_futures=True)

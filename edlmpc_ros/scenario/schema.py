@@ -13,7 +13,7 @@ _DEFAULTS = Settings()
 _INF = math.inf
 _JOINT_STATE = "sensor_msgs/msg/JointState"
 TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
-MODEL_TYPES = ("equations", "transfer_function", "state_space", "python")
+PLANT_MODEL_TYPES = ("equations", "transfer_function", "state_space", "python")
 
 # fmt: off
 
@@ -24,7 +24,7 @@ def _plant(*more_types: str) -> list[Parameter]:
         P("outputs", TEXTS, None, "Names of the measured outputs y."),
         P("inputs", TEXTS, None, "Names of the inputs u."),
         P("model.type", TEXT, "equations", "How the model is given.",
-          choices=(*MODEL_TYPES, *more_types)),
+          choices=(*PLANT_MODEL_TYPES, *more_types)),
         P("model.equations", TEXTS, (), "One difference equation for each output."),
         P("model.transfer_functions", TEXTS, (),
           "A ratio of polynomials in s or z for each output and input, row by row."),
@@ -88,6 +88,8 @@ CONTROLLER = Schema(
       "Upper limit on each output, met whenever it can be.", LIVE),
     P("noise_filter", NUMBER, 0.0,
       "Pole of the prediction-error filter, from 0 (off) to below 1.", LIVE),
+    P("stability_guard", FLAG, True,
+      "Refuse a live change that would make a stable loop unstable.", LIVE),
     P("initial_input", NUMBERS, (0.0,),
       "The input that the plant has when the controller is activated.", LIVE),
     P("angles", TEXTS, (), "The outputs that wrap at 2 pi."),

@@ -146,3 +146,39 @@ def test_prediction_pjm_and_trace(stack):
     assert to_nanoseconds(first.time_from_start) == plant.period
     assert list(pjms[-1].data) == [0.9, 0.1]
     assert dict(zip(traces[-1].name, traces[-1].position, strict=True))["angle:ref"] == 1
+
+
+# A zero outside the unit circle: with lambda = 0 the output tracks while the input grows as 2^k.
+INVERSE = {"model.equations": "angle[k] = 0.5*angle[k-1] + torque[k-1] + 2*torque[k-2]"}
+
+
+def test_the_guard_refuses_a_change_that_makes_the_loop_unstable(stack):
+    stack.start(LAG, INVERSE)
+    assert stack.set("weights.move", 0.5).successful
+    refused = stack.set("weights.move", 0.0)
+    assert not refused.successful and "spectral radius 2" in refused.reason
+    assert stack.get("weights.move") == 0.5 and "unstable" not in stack.output()
+    assert stack.set("stability_guard", False).successful
+    assert stack.set("weights.move", 0.0).successful
+    # What is unstable already may be changed, or it could not be mended step by step.
+    assert stack.set_together({"stability_guard": True, "horizon": 5}).successful
+
+
+def test_the_guard_judges_at_the_present_operating_point(stack):
+    model = {"model.equations": "angle[k] = torque[k-1] + angle[k-1]*torque[k-2]"}
+    stack.start(LAG, model, {"safety.timeout": float("inf"), "horizon": 1, "weights.move": 50})
+    plant = Lockstep(stack)
+    plant.step(0.5)
+    assert stack.set("weights.move", 0.0).successful and stack.set("weights.move", 50.0).successful
+    assert stack.transition("deactivate") and stack.transition("activate")
+    plant.step(3.0)
+    assert "spectral radius 3" in stack.set("weights.move", 0.0).reason
+
+
+@pytest.mark.parametrize("term", ["", " + 0.01*sin(angle[k-1])"], ids=["linear", "nonlinear"])
+def test_an_unstable_start_only_warns(stack, term):
+    stack.start(
+        LAG, TRACKING, {"model.equations": INVERSE["model.equations"] + term, "weights.move": 0}
+    )
+    assert Lockstep(stack).step(0) == pytest.approx(1)
+    stack.until(lambda: "unstable here: spectral radius 2" in stack.output())

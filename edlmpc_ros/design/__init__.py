@@ -1,0 +1,1 @@
+"""Offline work: analysis, tuning, identification and reading logs."""

@@ -1,0 +1,169 @@
+"""The performance analysis of a scenario."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from edlmpc_ros.design.linear_loop import LinearLoop
+from edlmpc_ros.design.operating_point import Models, OperatingPoint
+from edlmpc_ros.design.robustness import Robustness
+from edlmpc_ros.errors import ConfigError, RunError
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.scenario.scenario import Scenario
+
+SETTLING_BAND = 0.02
+_MAX_SETTLING_SAMPLES = 200_000
+# A step error below this is rounding.
+_NO_ERROR = 1e-7
+
+
+@dataclass
+class Run:
+    """The spectral radius at the `samples` of a simulated run, and why it stopped, if it did."""
+
+    samples: list[int] = field(default_factory=list)
+    radii: list[float] = field(default_factory=list)
+    failure: str = ""
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A scenario's `loop` at one `point`. With a `run`, that is the run's least stable sample."""
+
+    models: Models
+    point: OperatingPoint
+    loop: LinearLoop
+    run: Run | None = None
+
+    @property
+    def stable(self) -> bool:
+        """Whether the loop is internally stable."""
+        return self.loop.stable and not (self.run and self.run.failure)
+
+    def to_control(self, source: str) -> Any:
+        """Return a python-control system; see `LinearLoop.to_control`."""
+        return self.loop.to_control(source, self.models.values["sample_time"])
+
+    def summary(self) -> dict[str, Any]:
+        """Return the figures as JSON has them: None is unbounded, or undefined while unstable."""
+        loop, values = self.loop, self.models.values
+        second = loop.minimum_variance_polynomial()
+        summary: dict[str, Any] = {
+            "stable": self.stable,
+            "spectral_radius": loop.spectral_radius,
+            "poles": np.column_stack((loop.poles.real, loop.poles.imag)),
+            "characteristic_polynomial": np.atleast_1d(np.poly(loop.poles)).real,
+            "analysis_2_polynomial": second and second.terms,
+            "neutral_modes": loop.neutral_modes,
+            "plant": "simulator" if loop.plant is not loop.model else "model",
+            "operating_point": None,
+            **dict.fromkeys(_WHILE_STABLE),
+            "step_error": [None] * loop.outputs,
+            "ramp_error": [None] * loop.outputs,
+        }
+        if not self.models.linear:
+            names = [*values["outputs"], *values["inputs"]]
+            point = np.r_[self.point.outputs, self.point.inputs]
+            summary["operating_point"] = dict(zip(names, point, strict=True))
+        if self.run:
+            summary["run"] = {
+                "k": self.run.samples,
+                "spectral_radius": self.run.radii,
+                "failure": self.run.failure or None,
+            }
+        if loop.stable:
+            summary |= _performance(loop, values["sample_time"])
+        return _plain(summary)
+
+
+_WHILE_STABLE = (
+    *("settling_time", "peak_sensitivity", "gain_margin", "gain_reduction_margin"),
+    *("phase_margin", "delay_margin", "noise_gain", "move_noise_gain"),
+)
+
+
+def analyze(scenario: Scenario, at: Mapping[str, float] | None = None) -> Analysis:
+    """Analyse a scenario. A nonlinear one is taken `at` named values, or else along its run."""
+    models, settings = Models(scenario), scenario.settings()
+    if at or models.linear:
+        point = models.at(at)
+        return Analysis(models, point, LinearLoop(point.model, settings, point.plant))
+    run, worst = Run(), None
+    try:
+        for k, point in models.along_run():
+            try:
+                loop = LinearLoop(point.model, settings, point.plant)
+                radius = loop.spectral_radius
+            except (ConfigError, np.linalg.LinAlgError):
+                continue
+            run.samples.append(k)
+            run.radii.append(radius)
+            if worst is None or radius > worst[1].spectral_radius:
+                worst = point, loop
+    except RunError as error:
+        run.failure = str(error)
+    if worst is None:
+        raise RunError(run.failure or "the model has no finite slope along the run")
+    return Analysis(models, *worst, run)
+
+
+def step_responses(loop: LinearLoop, source: str, samples: int, start: int = 0) -> Array:
+    """Return [y; u] after a unit step on each channel, (samples, outputs + inputs, outputs)."""
+    steps = np.multiply.outer(np.arange(samples) >= start, np.eye(loop.outputs))
+    return loop.respond(source, steps)
+
+
+def settled_after(errors: Array) -> float:
+    """Return the sample from which errors, as shares of their step, stay inside the band."""
+    outside = np.flatnonzero(
+        ~(np.abs(errors).reshape(len(errors), -1).max(axis=1) <= SETTLING_BAND)
+    )
+    last = outside[-1] + 1 if len(outside) else 0
+    return float(last) if last < 0.8 * len(errors) else math.inf
+
+
+def settling_samples(loop: LinearLoop) -> float:
+    """Return how long a setpoint step on any output takes to settle on all the tracked ones."""
+    slowest = -12 / math.log(max(loop.spectral_radius, 0.5))
+    samples = min(round(slowest) + 2 * len(loop.matrix.terms), _MAX_SETTLING_SAMPLES)
+    return settled_after(setpoint_errors(loop, samples))
+
+
+def setpoint_errors(loop: LinearLoop, samples: int) -> Array:
+    """Return the distance from the final values after setpoint steps, in the units of Q."""
+    count = loop.outputs
+    units = np.sqrt(loop.problem.output_weight.reshape(-1, count).mean(axis=0))
+    final = np.eye(count) - loop.steady_errors()[0]
+    errors = step_responses(loop, "setpoint", samples)[:, :count] - final
+    return units[:, None] * errors[:, :, units > 0] / units[units > 0]
+
+
+def _performance(loop: LinearLoop, sample_time: float) -> dict[str, Any]:
+    step, ramp = (matrix.sum(axis=1) for matrix in loop.steady_errors())
+    exact = np.abs(step) < _NO_ERROR
+    robustness = Robustness(loop)
+    margins, (noise, move_noise) = robustness.margins(), robustness.noise_gains()
+    return {
+        "step_error": np.where(exact, 0.0, step),
+        "ramp_error": np.where(exact, ramp, math.inf),
+        "settling_time": settling_samples(loop) * sample_time,
+        "peak_sensitivity": robustness.peak_sensitivity(),
+        "gain_margin": margins.gain,
+        "gain_reduction_margin": margins.gain_reduction,
+        "phase_margin": margins.phase,
+        "delay_margin": margins.delay * sample_time,
+        "noise_gain": noise,
+        "move_noise_gain": move_noise,
+    }
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

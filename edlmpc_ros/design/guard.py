@@ -1,0 +1,39 @@
+"""Keeping a live change from making a stable loop unstable."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from edlmpc_ros.control.controller import Controller
+from edlmpc_ros.control.settings import Settings
+from edlmpc_ros.design.linear_loop import Linearization, LinearLoop
+from edlmpc_ros.errors import ConfigError
+
+_RELEVANT = ("horizon", "control_horizon", "output_weight", "move_weight", "noise_filter")
+
+
+def instability(controller: Controller, settings: Settings) -> float | None:
+    """Return the spectral radius at the present operating point, if it is known to be too large.
+
+    Before the first measurement, that point is zero output and the initial input.
+    """
+    model, regressor = controller.model, controller.regressor
+    if regressor is None:
+        regressor = model.at_rest(np.zeros(model.output_count), controller.problem.initial_input)
+    try:
+        loop = LinearLoop(Linearization.of(model, regressor, controller.k), settings)
+        return None if loop.stable else loop.spectral_radius
+    except (ConfigError, np.linalg.LinAlgError):
+        return None
+
+
+def check_change(controller: Controller, old: Settings, new: Settings) -> None:
+    """Refuse new settings that are unstable where the old ones are not."""
+    if replace(old, **{name: getattr(new, name) for name in _RELEVANT}) == old:
+        return
+    radius = instability(controller, new)
+    if radius is not None and instability(controller, old) is None:
+        raise ConfigError(
+            f"the loop would be unstable at the present operating point: spectral radius "
+            f"{radius:.4g}; set stability_guard to false to allow it"
+        )

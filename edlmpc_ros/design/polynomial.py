@@ -1,0 +1,136 @@
+"""Matrix polynomials in the shift operator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from edlmpc_ros.model.base import Array
+
+# Up to this many states, poles at the origin are removed exactly before the rest are found.
+_DEFLATE_STATES = 120
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """The sum of `terms[i]` z^(lead - i). `terms` is (count, rows, columns)."""
+
+    terms: Array
+    lead: int = 0
+
+    @classmethod
+    def scalar(cls, coefficients: "Array | list[float]", size: int) -> "Polynomial":
+        """Return a polynomial in 1/z times the identity."""
+        return cls(np.multiply.outer(coefficients, np.eye(size)))
+
+    @classmethod
+    def blocks(cls, rows: list[list["Polynomial"]]) -> "Polynomial":
+        """Join polynomials into a larger matrix."""
+        aligned = iter(_align(*(part for row in rows for part in row)))
+        terms = np.block([[next(aligned) for _ in row] for row in rows])
+        return cls(terms, max(part.lead for row in rows for part in row))
+
+    def __add__(self, other: "Polynomial") -> "Polynomial":
+        first, second = _align(self, other)
+        return Polynomial(first + second, max(self.lead, other.lead))
+
+    def __neg__(self) -> "Polynomial":
+        return Polynomial(-self.terms, self.lead)
+
+    def __sub__(self, other: "Polynomial") -> "Polynomial":
+        return self + -other
+
+    def __matmul__(self, other: "Polynomial") -> "Polynomial":
+        left, right = self.terms, other.terms
+        terms = np.zeros((len(left) + len(right) - 1, left.shape[1], right.shape[2]))
+        if len(left) <= len(right):
+            for lag, term in enumerate(left):
+                terms[lag : lag + len(right)] += term @ right
+        else:
+            for lag, term in enumerate(right):
+                terms[lag : lag + len(left)] += left @ term
+        return Polynomial(terms, self.lead + other.lead)
+
+    @property
+    def powers(self) -> Array:
+        """The power of z of each term."""
+        return self.lead - np.arange(len(self.terms))
+
+    def at(self, angles: Array) -> Array:
+        """Evaluate at z = exp(j angle), (angles, rows, columns)."""
+        used = self.terms.any(axis=(1, 2))
+        phases = np.exp(1j * np.multiply.outer(angles, self.powers[used]))
+        return np.tensordot(phases, self.terms[used], 1)
+
+    def companion(self) -> Array:
+        """Return a matrix whose eigenvalues, other than zeros, are the determinant's roots."""
+        size = self.terms.shape[1]
+        recursion = -np.linalg.solve(
+            self.terms[0], np.hstack([*self.terms[1:], np.zeros((size, size))])
+        )
+        # The state holds each signal only as far back as it is used.
+        used = recursion.any(axis=0).reshape(-1, size)
+        kept = np.logical_or.accumulate(used[::-1])[::-1].ravel()
+        matrix = np.eye(len(kept), k=-size)
+        matrix[:size] = recursion
+        return matrix[np.ix_(kept, kept)]
+
+    def roots(self) -> Array:
+        """Return the determinant's roots other than zero, the largest first."""
+        matrix = self.companion()
+        if len(matrix):
+            matrix = linalg.matrix_balance(matrix, permute=False)[0]
+        # Rounding scatters n poles at the origin over a circle of radius eps^(1/n).
+        tolerance = 1e-14 * np.linalg.norm(matrix) * len(matrix) ** 0.5
+        while 0 < len(matrix) <= _DEFLATE_STATES:
+            _, values, directions = np.linalg.svd(matrix)
+            if values[-1] > tolerance:
+                break
+            basis = directions[values > tolerance]
+            matrix = basis @ matrix @ basis.T
+        roots = np.linalg.eigvals(matrix).astype(complex)
+        return roots[np.argsort(-np.abs(roots), kind="stable")]
+
+    def respond(self, forcing: "Polynomial", signal: Array) -> Array:
+        """Solve self(z) x = forcing(z) signal from rest, with the signal held after its end.
+
+        `signal` is (samples, channels), or (samples, channels, cases) for several at once.
+        """
+        count, (depth, size, _) = len(signal), self.terms.shape
+        cases = signal.reshape(count, signal.shape[1], -1)
+        inverse = np.linalg.inv(self.terms[0])
+        before = len(forcing.terms)
+        held = cases[-1:].repeat(max(forcing.lead, 0), axis=0)
+        padded = np.concatenate((np.zeros((before, *cases.shape[1:])), cases, held))
+        result = np.zeros((depth - 1 + count, size, cases.shape[2]))
+        for power, term in zip(forcing.powers, inverse @ forcing.terms, strict=True):
+            if term.any():
+                result[depth - 1 :] += term @ padded[before + power : before + power + count]
+        if depth > 1:
+            recursion = inverse @ np.hstack(list(self.terms[:0:-1]))
+            flat = result.reshape(-1, cases.shape[2])
+            with np.errstate(all="ignore"):
+                for k in range(count):
+                    result[k + depth - 1] -= recursion.dot(flat[k * size : (k + depth - 1) * size])
+        return result[depth - 1 :].reshape(count, size, *signal.shape[2:])
+
+    def realize(self, forcing: "Polynomial") -> tuple[Array, Array, Array, Array]:
+        """Return A, B, C, D of self(z)^-1 forcing(z), delayed by the forcing's lead, if any."""
+        causal = Polynomial(forcing.terms, min(forcing.lead, 0))
+        left, right = (np.linalg.inv(self.terms[0]) @ terms for terms in _align(self, causal))
+        size = left.shape[1]
+        states = (len(left) - 1) * size
+        a = np.eye(states, k=size)
+        a[:, :size] = -left[1:].reshape(states, size)
+        b = (right[1:] - left[1:] @ right[0]).reshape(states, -1)
+        return a, b, np.eye(size, states), right[0]
+
+
+def _align(*parts: Polynomial) -> list[Array]:
+    """Return the terms padded so that equal indices are equal powers."""
+    lead = max(part.lead for part in parts)
+    count = max(lead - part.lead + len(part.terms) for part in parts)
+    padded = [np.zeros((count, *part.terms.shape[1:])) for part in parts]
+    for terms, part in zip(padded, parts, strict=True):
+        terms[lead - part.lead : lead - part.lead + len(part.terms)] = part.terms
+    return padded
