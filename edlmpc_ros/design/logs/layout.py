@@ -4,6 +4,7 @@ import csv
 import re
 from array import array
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
@@ -13,8 +14,9 @@ from edlmpc_ros.design.logs.series import MAX_SAMPLES
 from edlmpc_ros.errors import ConfigError, excerpt
 
 _HEAD_ROWS = 200
-_CHUNK = 20_000
-_COMMENT = ("#", "%", "//")
+_CHUNK = 500
+_COMMENT = ("#", "%", "//", "```")
+SHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!")
 _VALUE = re.compile(r"[\s'\"=(+\u2212-]*[.,]?\d")
 _Row = tuple[int, list[str]]
 
@@ -52,11 +54,9 @@ def find_layout(lines: list[str], channels: Sequence[str]) -> Layout:
     best: tuple[tuple[int, bool, int], Layout] | None = None
     for delimiter in declared[1] if declared and declared[1] != '"' else "\t;,| ":
         rows: list[_Row] = []
-        try:
+        # The rows before a fault may still hold the header. Reading the data reports the fault.
+        with suppress(ConfigError):
             rows.extend(islice(_rows(lines, delimiter, 1 if declared else 0), _HEAD_ROWS))
-        except ConfigError:
-            # The rows so far may still hold the header. Reading the data reports the fault.
-            pass
         for place in range(len(rows)):
             layout = _layout_at(rows, place, delimiter)
             if layout is None:
@@ -87,7 +87,7 @@ def read_columns(
 
     def checked() -> Iterator[tuple[str, ...]]:
         for line, row in rows:
-            if row[0].startswith(_COMMENT) and not row[0].startswith("#N/A"):
+            if row[0].startswith(_COMMENT) and not row[0].startswith(SHEET_ERRORS):
                 continue
             if len(row) < least or (len(row) > most and "".join(row[most:]).strip()):
                 if len(row) < least and next(rows, None) is None:

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edlmpc_ros.design.logs.layout import Column
+from edlmpc_ros.design.logs.layout import SHEET_ERRORS, Column
 from edlmpc_ros.model.base import Array
 
-MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "\u2013", "\u2014"})
+MISSING = {"", "nan", "na", "n/a", "null", "none", "-", "--", "\u2013", "\u2014"}
+MISSING.update(map(str.lower, SHEET_ERRORS))
 _WORDS = dict.fromkeys(MISSING, math.nan) | {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _MARKS = {"point": ".", "comma": ","}
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:MARK\d{3})+"

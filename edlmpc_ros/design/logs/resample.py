@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edlmpc_ros.design.logs.period import instants, typical_period
+from edlmpc_ros.design.logs.period import instants, one_each_period, typical_period
 from edlmpc_ros.design.logs.series import MAX_SAMPLES, Log, Series
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
@@ -74,7 +74,7 @@ def resample(log: Log, sample_time: float | None) -> tuple[float, list[Segment],
     for one, own in zip(outputs, periods, strict=True):
         steps = np.diff(one.time)
         short = (steps > 1.75 * own) & (steps <= (LONGEST_GAP + 0.5) * max(period, sample_time))
-        if short.any() and not rigid:
+        if short.any() and not rigid and not one_each_period(one.time, own):
             notes.append(f"Interpolated over short gaps in {one.name}: {short.sum()}.")
     if len(first) > 1:
         notes.append(f"Split the log at long gaps: {len(first) - 1}.")

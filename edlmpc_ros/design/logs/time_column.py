@@ -71,7 +71,7 @@ def in_seconds(column: Column, values: Array, form: LogFormat, notes: list[str])
         unit = epochs[0] if epochs else "s"
         if epochs:
             notes.append(f"Read the time as {unit} since 1970.")
-        elif 36526 < first < 60000 and np.median(np.abs(np.diff(values[rows]))) < 9e-4:
+        elif 36526 < first < 60000 and np.median(np.abs(np.diff(values[rows]))) < 0.05:
             raise column.error(rows[0], "may be a spreadsheet's date; add --time-unit d or s")
     return (values - first) * SECONDS[unit]
 
