@@ -1,6 +1,7 @@
-"""The MuJoCo arm: the shipped MPC beside PIDs that an optimiser tunes on the very same run.
+"""The MuJoCo arm: the MPC beside PIDs that an optimiser tunes on the very same run.
 
-All get the same plant, noise, torque limits and sample time.
+All get the same plant, noise, torque limits, sample time and optimiser. Each is tuned once for
+punctual commands, and once for both those and commands that come one sample late.
 """
 
 import subprocess
@@ -25,6 +26,8 @@ from edlmpc_ros.simulation.plant import build_plant
 Law = Callable[[int, Array], Array]
 # Where the searches start: the bandwidths, in rad/s, of triple poles on the rough model.
 BANDWIDTHS = (5.0, 10.0, 20.0)
+# The two move weights, the filter's pole, and the dead time in samples.
+MPC_STARTS = ((1e-5, 3e-5, 0.3, 0.6), (1e-7, 1e-6, 0.2, 0.05))
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,23 @@ class Bench:
             plant.advance(torques[-2 if late else -1])
         return Run(self.reference[: self.steps + 1] - outputs, np.array(torques[1:]))
 
-    def mpc(self) -> Law:
-        """Return the scenario's controller."""
-        controller = Controller(self.scenario.model(), self.scenario.settings())
+    def mpc(self, scenario: Scenario | None = None) -> Law:
+        """Return a scenario's controller, by default the shipped one."""
+        scenario = scenario or self.scenario
+        controller = Controller(scenario.model(), scenario.settings())
         horizon = controller.settings.horizon
         return lambda k, y: controller.step(y, self.reference[k + 1 : k + 1 + horizon]).u
+
+    def retuned(self, tuning: Array) -> Scenario:
+        """Return the scenario with the logarithms of its move weights, filter pole and dead time."""
+        first, second, pole, delay = np.exp(tuning)
+        return self.scenario.changed(
+            {
+                "weights.move": [first, second],
+                "noise_filter": min(pole, 0.95),
+                "model.dead_time": min(delay, 1.0) * self.period,
+            }
+        )
 
     def pid(self, log_gains: Array, feed_forward: bool) -> Law:
         """Return one PID for each joint, from the logarithms of P, I, D and the filter's lag.
@@ -97,22 +112,29 @@ class Bench:
 
         return law
 
-    def tune(self, feed_forward: bool) -> Array:
-        """Return the gains with the least squared error."""
-
-        def errors(gains: Array) -> Array:
-            return self.run(self.pid(gains, feed_forward)).errors.ravel()
-
+    def pid_starts(self) -> list[Array]:
+        """Return where the PID's searches begin."""
         mass = np.diag(self.inertia)
-        starts = [
+        return [
             np.log(np.r_[3 * mass * w**2, mass * w**3, 3 * mass * w, [self.period / 4] * len(mass)])
             for w in BANDWIDTHS
         ]
-        fits = [least_squares(errors, x, bounds=(-12, 12), max_nfev=20) for x in starts]
+
+    def tune(
+        self, make: Callable[[Array], Law], starts: list[Array], lateness: tuple[bool, ...]
+    ) -> Array:
+        """Return the parameters with the least squared error over runs of each `lateness`."""
+
+        def errors(x: Array) -> Array:
+            return np.concatenate([self.run(make(x), late).errors.ravel() for late in lateness])
+
+        fits = [
+            least_squares(errors, x, bounds=(-20, 12), diff_step=1e-4, max_nfev=20) for x in starts
+        ]
         best = min(fits, key=lambda fit: fit.cost).x
         # Friction and the limits make kinks, at which a search by slopes can stop early.
-        simplex = np.vstack((best, best + 0.1 * np.eye(len(best))))
-        options = {"maxfev": 200, "initial_simplex": simplex}
+        simplex = np.vstack((best, best + 0.2 * np.eye(len(best))))
+        options = {"maxfev": 40 * len(best), "initial_simplex": simplex, "adaptive": True}
         return minimize(lambda x: rms(errors(x)), best, method="Nelder-Mead", options=options).x
 
 
@@ -148,7 +170,7 @@ def over_dds(scenario: Scenario) -> Run:
 
 
 def main() -> None:
-    """Print the table, the tuned gains, and whether the MPC halves the plain PID's error."""
+    """Print the table, the tuned gains, and the ratios of the errors."""
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--dds", action="store_true", help="also run the MPC over DDS")
     options = parser.parse_args()
@@ -161,17 +183,27 @@ def main() -> None:
         print(f"{run.row(name)} {1e3 * rms(bench.run(make(), True).errors):.2f} |", flush=True)
         return rms(run.errors)
 
-    ours = report("MPC", bench.mpc)
+    shipped = report("MPC as shipped", bench.mpc)
     if options.dds:
-        print(f"{over_dds(bench.scenario).row('MPC over DDS')} |", flush=True)
-    notes, ratios = [], []
-    for name, feed_forward in (("PID", False), ("PID with feed-forward", True)):
-        gains = bench.tune(feed_forward)
-        ratios.append(ours / report(name, partial(bench.pid, gains, feed_forward)))
-        listed = np.exp(gains).reshape(4, -1).round(4).tolist()
-        notes.append(f"{name}: MPC/PID = {ratios[-1]:.2f}; P, I, D, lag = {listed}")
-    verdict = "met" if ratios[0] <= 0.5 else "missed"
-    print("", *notes, f"The aim, half of the plain PID's error, is {verdict}.", sep="\n")
+        print(f"{over_dds(bench.scenario).row('MPC as shipped, over DDS')} |", flush=True)
+    notes = []
+    for purpose, lateness in (("punctual", (False,)), ("both", (False, True))):
+        errors, starts = {}, bench.pid_starts()
+        for name, make, own_starts in (
+            ("PID", partial(bench.pid, feed_forward=False), starts),
+            ("PID with feed-forward", partial(bench.pid, feed_forward=True), starts),
+            ("MPC", lambda x: bench.mpc(bench.retuned(x)), [np.log(x) for x in MPC_STARTS]),
+        ):
+            best = bench.tune(make, own_starts, lateness)
+            if name == "PID":
+                starts.append(np.clip(best, -19, 11))
+            errors[name] = report(f"{name}, tuned for {purpose}", partial(make, best))
+            notes.append(f"{name}, {purpose}: {', '.join(f'{v:.3g}' for v in np.exp(best))}")
+        notes.append(
+            f"over the plain PID's error, tuned for {purpose}: MPC tuned alike "
+            f"{errors['MPC'] / errors['PID']:.2f}, as shipped {shipped / errors['PID']:.2f}"
+        )
+    print("", *notes, sep="\n")
 
 
 if __name__ == "__main__":
