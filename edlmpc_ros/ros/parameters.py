@@ -57,7 +57,8 @@ class NodeParameters:
                 dynamic_typing=True,
             )
             value = self.given[name]
-            value = (list(value) or None) if isinstance(value, tuple) else value
+            # An empty list has no type, and an unset value does not survive dump and load.
+            value = (list(value) or "") if isinstance(value, tuple) else value
             node.declare_parameter(name, value, descriptor, ignore_override=True)
         node.add_on_set_parameters_callback(self._check)
 

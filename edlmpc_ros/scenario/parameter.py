@@ -79,6 +79,13 @@ class Parameter:
         """Return a value as this parameter's type. Unset and empty both give the default."""
         if hasattr(value, "tolist"):
             value = np.ravel(value).tolist() if np.ndim(value) else value.tolist()
+        if isinstance(value, Plain) and value in ("null", "Null", "NULL", "~"):
+            value = None
+        elif (
+            isinstance(value, str) and self.kind is Kind.NUMBERS and value[:1] + value[-1:] == "[]"
+        ):
+            # `ros2 param` sends text for a list that it cannot type, such as [1, 1.1].
+            value = [item.strip() for item in value[1:-1].split(",") if item.strip()]
         many = isinstance(value, list | tuple)
         if value is None or (isinstance(value, list | tuple | bytes | str) and not value):
             return self.default
@@ -97,13 +104,16 @@ class Parameter:
             if not isinstance(flag, bool):
                 raise self._wrong(value)
             return flag
-        number = _plain_number(value) if isinstance(value, Plain) else value
+        # Quoted or not: `ros2 param` sends 1e-3 as text.
+        number = _plain_number(value) if isinstance(value, str) else value
         if isinstance(number, bool) or not isinstance(number, Real) or math.isnan(number):
             raise self._wrong(value)
         if self.kind is Kind.WHOLE and not float(number).is_integer():
             raise self._wrong(value)
         if not self.minimum <= float(number) <= self.maximum:
-            raise ConfigError(f"{self.name}: must be {self.range}, got {number}")
+            negative = self.minimum == 0 and float(number) < 0
+            rule = "cannot be negative" if negative else f"must be {self.range}"
+            raise ConfigError(f"{self.name}: {rule}, got {number}")
         return int(float(number)) if self.kind is Kind.WHOLE else float(number)
 
     def _text(self, value: Any) -> str:

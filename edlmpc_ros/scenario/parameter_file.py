@@ -57,6 +57,11 @@ def values_for(sections: list[Section], schema: Schema, node: str) -> Values:
     """
     name = node.rpartition("/")[2]
     exact = any(section.key.strip("/") == node.strip("/") for section in sections)
+    names = {section.key.rpartition("/")[2]: section for section in sections}
+    # A key that merely extends the name, such as edlmpc_controller_2, is another node.
+    others = [key for key in names if name not in key] if name == schema.node else []
+    if name not in names and (typo := nearest(name, others, 0.85)):
+        raise ConfigError(f"{names[typo].path}: has the key '{typo}'; did you mean '{name}'?")
     values: Values = {}
     for section in sections:
         if not (section.matches(node) or (section.key == name and not exact)):
@@ -153,7 +158,8 @@ def _compose(text: str) -> yaml.Node | None:
         start = error.context_mark.line + 1 if error.context_mark else line
         where = f" ({error.context} from line {start})" if start != line else ""
         tab = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.M) else ""
-        raise ConfigError(f"{line}: broken YAML: {error.problem}{where}{tab}") from None
+        space = "; the file holds a no-break space" if "\xa0" in text else ""
+        raise ConfigError(f"{line}: broken YAML: {error.problem}{where}{tab}{space}") from None
     except yaml.reader.ReaderError as error:
         line = text.encode()[: error.position].count(b"\n") + 1
         raise ConfigError(f"{line}: broken YAML: {error.reason}") from None

@@ -62,21 +62,23 @@ def plot_run(log: RunLog, folder: Path) -> list[str]:
             for element in log.trace_names:
                 if element.startswith(prefix):
                     axis.plot(k, log[element], linewidth=1, label=element.removeprefix(prefix))
-    if log.values["predicted_error"]:
-        for axis, name in start("Measured and predicted error", outputs, "error.png"):
+    for axis, name in start("Tracking error, reference less output", outputs, "error.png"):
+        measured = log[f"{name}_ref"] - log[name]
+        axis.plot(k, measured, linewidth=1, label="measured")
+        if log.values["predicted_error"]:
             changes = np.diff(log[f"{name}_disturbance"], prepend=0.0)
             predicted = np.convolve(changes, log.values["predicted_error"])[: len(k)]
-            measured = log[f"{name}_ref"] - log[name]
-            axis.plot(k, measured, linewidth=1, label="measured")
             axis.plot(k, predicted, ".", markersize=3, label="predicted")
             axis.plot(k, measured - predicted, color="black", linewidth=1, label="difference")
     return [save(figure, path) for figure, path in drawn]
 
 
 def _limits(axis: Any, log: RunLog, name: str) -> None:
-    label = "limit"
+    low, high = axis.get_ylim()
     for side in ("min", "max"):
         limit = log[f"{name}:{side}"]
+        near = (limit > 2 * low - high) & (limit < 2 * high - low)
         if np.isfinite(limit).any():
-            axis.plot(log["k"], limit, ":", color="tab:red", label=label)
-            label = "_"
+            # A far limit would flatten the curve, so it is only named.
+            label = side if near.any() else f"{side} {limit[np.isfinite(limit)][-1]:g}, off scale"
+            axis.plot(log["k"], np.where(near, limit, np.nan), ":", color="tab:red", label=label)

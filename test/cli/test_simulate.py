@@ -45,7 +45,7 @@ def test_a_file_with_no_simulator_runs_against_its_own_model(edlmpc, tmp_path):
         ("horizon=1000000", "horizon: must be from 1 to 1000"),
         ("control_horizon=5", "control_horizon: 5 is longer"),
         ("method=fast", "expected implicit or explicit"),
-        ("weights.move=-1", "weights.move: a weight cannot be negative"),
+        ("weights.move=-1", "weights.move: cannot be negative"),
         ("weights.move=.nan", "weights.move: expected numbers"),
         ("weights.move=[1, 2", "weights.move: cannot read"),
         ("weights.output=[1, 2, 3]", "weights.output: expected one value, 2"),

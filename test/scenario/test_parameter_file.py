@@ -53,9 +53,7 @@ def test_two_controllers_need_a_choice(load):
 
 
 def test_integers_mixed_lists_and_empty_lists(load):
-    lines = (
-        "    horizon: 5.0\n    weights.move: [1, 1.1]\n    limits: {input_max: 50, move_max: []}\n"
-    )
+    lines = "    horizon: 5.0\n    weights.move: [1, 1.1]\n    limits: {input_max: 50, move_max: [], output_max: null}\n"
     values = load(f"edlmpc_controller:\n{BODY}{lines}").controller
     assert (values["horizon"], values["weights.move"]) == (5, (1.0, 1.1))
     assert (values["limits.input_max"], values["limits.move_max"]) == ((50.0,), (float("inf"),))
@@ -69,7 +67,9 @@ def test_integers_mixed_lists_and_empty_lists(load):
         ("\thorizon: 2", "7: broken YAML.*tabs"),
         ("    horizon: \x07", "7: broken YAML"),
         ("    outputs: [z]", "7: outputs: is already set on line 4"),
-        ("    horizon: '3'", "7: horizon: expected a whole number"),
+        ("    horizon: ten", "7: horizon: expected a whole number"),
+        ("    horizon:\xa03\n    method: explicit", r"\d: broken YAML.*no-break space"),
+        ("plant_simulatr:\n  ros__parameters: {}", " has the key .* 'plant_simulator'"),
         ("    noise_filter: 0,5", "7: noise_filter: expected a number"),
         ("    model.a: [[1, 0], [0, 1]]", "7: model.a: .*flat lists"),
         ("    model.a: [&x 1, *x]", "7: .*aliases"),
