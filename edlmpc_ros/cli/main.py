@@ -11,7 +11,7 @@ from typing import NoReturn
 from edlmpc_ros import __version__
 from edlmpc_ros.errors import ConfigError, RunError
 
-COMMANDS = ("launch", "simulate", "analyze", "tune", "parameters")
+COMMANDS = ("launch", "simulate", "analyze", "tune", "identify", "parameters")
 
 
 class _Parser(argparse.ArgumentParser):

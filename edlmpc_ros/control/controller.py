@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from edlmpc_ros.control.exciter import Exciter
 from edlmpc_ros.control.history import History
 from edlmpc_ros.control.laws import Law, build_law
 from edlmpc_ros.control.problem import Problem
@@ -23,7 +24,7 @@ class Controller:
     def __init__(self, model: Model, settings: Settings | None = None) -> None:
         self.model = model
         self._history: History | None = None
-        self._estimate: Array | None = None
+        self._estimate: list[float] | None = None
         self._first_input: Array | None = None
         self.adopt(self.prepare(settings or Settings()))
         self.reset()
@@ -91,6 +92,8 @@ class Controller:
         if self._angles:
             self._unwrap_reference(window)
         result = self.law.solve(window, history.k, self.time_budget)
+        if self._excited:
+            result.u = self._exciter.command(self.law, result, window)
         window[self._command] = result.u
         if history.bridged and result.status is Status.OK:
             result.status = Status.BRIDGED
@@ -125,6 +128,7 @@ class Controller:
         self._history = None
         self._estimate = None
         self._first_sample = k
+        self._exciter = Exciter(self.model.input_count)
         self._first_input = None
         self.law.forget()
         if last_input is not None:
@@ -149,6 +153,7 @@ class Controller:
         self._length = math.prod(self._preview)
         self._reference, self._command = problem.window.reference, problem.window.command
         self._angles = list(problem.settings.angles)
+        self._excited = problem.settings.excitation.open_loop or bool(problem.amplitude.any())
         if self._history is not None:
             self._history.adopt(problem)
 
@@ -172,16 +177,17 @@ class Controller:
         """Advance with an estimate. Only its changes count, so it comes and goes with no kick."""
         problem = self.problem
         rows = self._rows("disturbance", disturbance, problem.horizon + 1)
+        values = rows.ravel().tolist()
         last, self._estimate = self._estimate, None
-        if not problem.settings.compensate or not math.isfinite(sum(rows.ravel().tolist())):
+        if not problem.settings.compensate or not math.isfinite(sum(values)):
             return history.advance(output)
-        now = self._estimate = rows[0].copy()
-        change = 0.0 if last is None else now - last
-        window = history.advance(output, change)
+        now = self._estimate = values[: len(output)]
+        window = history.advance(output, now, last)
+        drift = window[problem.window.drift]
         if len(rows) > 1:
-            window[problem.window.drift] += (rows[1:] - now).ravel()
+            drift += (rows[1:] - rows[0]).ravel()
         elif problem.settings.extrapolate and last is not None:
-            window[problem.window.drift] += np.outer(range(1, problem.horizon + 1), change).ravel()
+            drift += np.outer(range(1, problem.horizon + 1), np.subtract(now, last)).ravel()
         return window
 
     def _unwrap_reference(self, window: Array) -> None:

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from edlmpc_ros.control.problem import Problem
+from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
+from edlmpc_ros.model.linear import LinearModel
 
 FILTER_DEGREE = 3
 # How many samples late a measurement may be and still correct the history.
 MAX_LATENESS = 100
+_Estimate = list[float] | None
 
 
 def filter_polynomial(model: Model, pole: float) -> Array:
@@ -38,6 +41,10 @@ class History:
     disturbance. The noise filter instead takes the errors as T(z^-1) times white noise, so part of
     each is expected to be undone in the next samples. That expectation becomes the window's drift.
     It is zero for an exact model, so the response to the reference does not change.
+
+    A nonlinear model must not be evaluated on the noise at all. Its history therefore keeps each
+    measurement less a share c of its error, and T - c A(z)(1 - 1/z) takes the place of T. For a
+    linear model that would change nothing.
     """
 
     def __init__(self, problem: Problem, first_output: Array, last_input: Array, k: int) -> None:
@@ -48,11 +55,15 @@ class History:
         self.window[layout.past_outputs] = np.tile(first_output, model.output_order + 1)
         self.window[layout.past_inputs] = np.tile(last_input, model.input_order)
         self.window[layout.command] = last_input
-        # The errors expected at k+1 to k+3, and how long each output has gone unmeasured.
-        self._pending = np.zeros((FILTER_DEGREE, model.output_count))
+        self._nonlinear = not isinstance(model, LinearModel | AdaptiveModel)
+        depth = max(FILTER_DEGREE, self._nonlinear * (model.output_order + 1))
+        # The errors expected from k+1 on, and how long each output has gone unmeasured.
+        self._pending = np.zeros((depth, model.output_count))
         self._missed = np.zeros(model.output_count, int)
         self._gap: deque[_Before] = deque(maxlen=MAX_LATENESS)
         self._first = k
+        # Samples since the last one that was not really measured.
+        self._measured = 0
         self.adopt(problem)
 
     def adopt(self, problem: Problem) -> None:
@@ -64,24 +75,35 @@ class History:
         self.window = window
         self._gap.clear()
         self._filtering = problem.settings.noise_filter > 0
-        self._filter = filter_polynomial(self._model, problem.settings.noise_filter)[:, None]
+        self._pole, depth = problem.settings.noise_filter, len(self._pending)
+        self._filter = np.zeros((depth, 1))
+        self._filter[:FILTER_DEGREE, 0] = filter_polynomial(self._model, self._pole)
         if not self._filtering:
             self._pending = np.zeros_like(self._pending)
-        self._drift = np.tri(problem.horizon, FILTER_DEGREE)
+        self._drift = np.tri(problem.horizon, depth)
         self._angles = list(problem.settings.angles)
-        self._always_observe = self._filtering or bool(self._angles)
+        self._adaptation = problem.settings.adaptation
+        adaptive = isinstance(self._model, AdaptiveModel)
+        self._always_observe = self._filtering or bool(self._angles) or adaptive
         self._plain = not (self._always_observe or self._missed.any())
         self.bridged = False
 
-    def advance(self, output: Array, disturbance_change: "Array | float" = 0.0) -> Array:
-        """Move on to the next sample and return its window. NaN marks a missing output."""
+    def advance(
+        self, output: Array, estimate: _Estimate = None, earlier: _Estimate = None
+    ) -> Array:
+        """Move on to the next sample and return its window.
+
+        NaN marks a missing output. `estimate` and `earlier` are w(k) and w(k-1), where known.
+        """
         self.k += 1
         if self._plain and math.isfinite(sum(output.tolist())):
             window = self.window = self.window.take(self._shift)
             window[self._output] = output
             return window
         with np.errstate(all="ignore"):
-            return self._observe(output, disturbance_change)
+            return self._observe(
+                output, np.subtract(estimate, earlier) if estimate and earlier else 0.0
+            )
 
     def revise(self, output: Array, age: int) -> bool:
         """Put a late measurement in place of the bridged sample k - age, if there is one."""
@@ -92,9 +114,10 @@ class History:
         self.window, self._pending, self._missed, _ = redo[0]
         self.k -= age + 1
         for before, window in zip(redo, sent, strict=True):
-            self._plain = False
+            self.k += 1
             command = self._layout.command
-            self.advance(output, before.disturbance_change)[command] = window[command]
+            with np.errstate(all="ignore"):
+                self._observe(output, before.disturbance_change)[command] = window[command]
             output = np.full_like(output, np.nan)
         return True
 
@@ -114,6 +137,10 @@ class History:
         error = output - expected
 
         self.bridged = bool(missing.any())
+        self._measured = 0 if self.bridged else self._measured + 1
+        if isinstance(model, AdaptiveModel) and self._measured > model.output_order + 1:
+            change = output - old[layout.output] - disturbance_change
+            model.learn(old[layout.current] - old[layout.previous], change, self._adaptation)
         if missing.all():
             self._gap.append(_Before(old, self._pending, self._missed, disturbance_change))
         else:
@@ -122,6 +149,8 @@ class History:
         window[layout.output] = output
         if self._filtering:
             pending = self._filter * error
+            if self._nonlinear:
+                self._smooth(window, pending, self._pole * error)
             pending[:-1] += self._pending[1:]
             self._pending = pending if np.isfinite(pending).all() else np.zeros_like(pending)
             window[layout.drift] = (self._drift @ self._pending).ravel()
@@ -133,3 +162,13 @@ class History:
         self._missed = (self._missed + 1) * missing
         self._plain = not (self._always_observe or self.bridged)
         return window
+
+    def _smooth(self, window: Array, pending: Array, noise: Array) -> None:
+        """Take `noise` out of the newest output, and expect what the model would have made of it."""
+        model, layout = self._model, self._layout
+        smooth = window.copy()
+        smooth[layout.output] -= noise
+        effects = model.blocks(model.jacobian(smooth[layout.current], self.k + 1))[0] @ noise
+        if np.isfinite(effects).all():
+            window[layout.output] = smooth[layout.output]
+            pending[: len(effects) + 1] += np.diff([-noise, *effects, 0 * noise], axis=0)

@@ -8,10 +8,11 @@ from typing import cast
 import numpy as np
 from scipy import linalg
 
+from edlmpc_ros.control import kernel
 from edlmpc_ros.control.optimizer import Optimizer
 from edlmpc_ros.control.problem import Problem
 from edlmpc_ros.control.qp import SolveError
-from edlmpc_ros.control.result import Status, StepResult
+from edlmpc_ros.control.result import SettledResult, Status, StepResult
 from edlmpc_ros.control.rollout import (
     AffineRollout,
     NumericRollout,
@@ -21,6 +22,7 @@ from edlmpc_ros.control.rollout import (
 )
 from edlmpc_ros.control.settings import Settings
 from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.equations import SymbolicModel
 from edlmpc_ros.model.linear import LinearModel
@@ -35,10 +37,13 @@ def build_law(model: Model, settings: Settings) -> "Law":
     problem = Problem(model, settings)
     if isinstance(model, LinearModel):
         return LinearLaw(problem, model)
+    if isinstance(model, AdaptiveModel):
+        return AdaptiveLaw(problem)
     if settings.method == "explicit":
         return ExplicitLaw(problem)
     if isinstance(model, SymbolicModel):
-        return Law(problem, SymbolicRollout(problem, model))
+        small = kernel.suits(problem, model)
+        return KernelLaw(problem, model) if small else Law(problem, SymbolicRollout(problem, model))
     return Law(problem, NumericRollout(problem))
 
 
@@ -158,6 +163,34 @@ class Law:
         return rollout, Optimizer(self.problem, rollout)
 
 
+class KernelLaw(Law):
+    """The implicit laws for a small equation model: the kernel first, the optimiser behind it."""
+
+    def __init__(self, problem: Problem, model: SymbolicModel) -> None:
+        super().__init__(problem, SymbolicRollout(problem, model))
+        self._kernel = kernel.Kernel(problem, model)
+        self._unchecked = problem.limits.move_limited or problem.output_limited
+
+    def solve(self, window: Array, k: int, budget: float) -> StepResult:
+        problem, last = self.problem, self._last_plan
+        if last is None:
+            start = window[problem.window.last_input][problem.variables.channel]
+        else:
+            start = last.take(problem.variables.shift)
+        plan = self._kernel.minimize(start, window, k)
+        if plan is None or (
+            self._unchecked and not self._allowed(plan, self._kernel.prediction, window)
+        ):
+            return super().solve(window, k, budget)
+        self._last_plan = plan
+        return StepResult(plan[: self._inputs].copy(), Status.OK, k, self, window, plan)
+
+    def _allowed(self, plan: Array, prediction: Array, window: Array) -> bool:
+        problem = self.problem
+        inside = problem.limits.contain(plan, window[problem.window.last_input])
+        return inside and not (problem.output_limited and problem.excess(prediction).any())
+
+
 class ExplicitLaw(Law):
     """The explicit law (11) and (38), or its QP under limits, with the PJM frozen at sample k.
 
@@ -174,6 +207,13 @@ class ExplicitLaw(Law):
         current[model.input_start : model.input_start + self._inputs] = window[layout.last_input]
         self._affine.freeze(model.pjm(window[layout.previous], current, k + 1))
         self._affine.start(window, k)
+
+
+class AdaptiveLaw(ExplicitLaw):
+    """Both laws for an estimated PJM, which says nothing of how it will vary."""
+
+    def solve(self, window: Array, k: int, budget: float) -> StepResult:
+        return SettledResult(super().solve(window, k, budget))
 
 
 class LinearLaw(Law):

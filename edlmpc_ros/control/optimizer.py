@@ -13,8 +13,8 @@ from edlmpc_ros.control.subproblem import Step, Subproblem
 from edlmpc_ros.model.base import Array
 
 # A plan is final when a step promises less than this share of J, or of the size of the outputs.
-_COST_TOLERANCE = 1e-13
-_ZERO_TOLERANCE = 1e-20
+COST_TOLERANCE = 1e-13
+ZERO_TOLERANCE = 1e-20
 
 
 class Optimizer:
@@ -40,7 +40,7 @@ class Optimizer:
         if not math.isfinite(cost):
             raise SolveError("the prediction is not finite")
         curvature = _Curvature(problem)
-        slow = False
+        slow, last_promised = False, math.inf
         for _ in range(problem.settings.max_iterations):
             jacobian = rollout.jacobian()
             error = problem.output_weight * (prediction - reference)
@@ -56,7 +56,7 @@ class Optimizer:
             curvature.remember(plan, jacobian, step)
 
             size = problem.output_weight.dot(prediction * prediction)
-            small = _COST_TOLERANCE * cost + _ZERO_TOLERANCE * size
+            small = COST_TOLERANCE * cost + ZERO_TOLERANCE * size
             promised = step.change.dot(subproblem.hessian).dot(step.change)
             if promised <= small or (rollout.affine and not subproblem.damped):
                 plan = problem.limits.admit(plan + step.change, anchor)
@@ -65,7 +65,8 @@ class Optimizer:
             if found is None:
                 # No descent is left: rounding at a minimum, or a kink in the model.
                 return plan, prediction, Status.OK if promised <= 1e5 * small else Status.INEXACT
-            slow = found[2] > 0.5 * cost
+            slow = found[2] > 0.5 * cost and (slow or promised > 0.01 * last_promised)
+            last_promised = promised
             plan, prediction, cost = found
             if perf_counter() > deadline:
                 return plan, prediction, Status.TIME_LIMIT

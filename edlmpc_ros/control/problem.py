@@ -41,6 +41,9 @@ class Problem:
         reached = np.arange(1, horizon + 1)[:, None] >= model.delays.min(axis=1)
         _check_reach(model, output_weight, reached)
         self.initial_input = per_channel("initial_input", settings.initial_input, inputs)
+        self.amplitude = per_channel("excitation.amplitude", settings.excitation.amplitude, inputs)
+        if (self.amplitude < 0).any():
+            raise ConfigError("excitation.amplitude: cannot be negative")
 
         lower, upper = _interval("input", limits.input_min, limits.input_max, inputs)
         move_max = per_channel("limits.move_max", limits.move_max, inputs, finite=False)

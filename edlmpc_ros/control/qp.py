@@ -1,4 +1,8 @@
-"""Strictly convex quadratic programs: DAQP first, OSQP for whatever it cannot finish."""
+"""Strictly convex quadratic programs, by the fastest of three solvers that can finish.
+
+DAQP is slow to set up and quick to repeat, so a new Hessian under bounds alone goes to `solve_box`
+first. OSQP gets whatever DAQP cannot finish.
+"""
 
 import math
 from typing import Any
@@ -7,6 +11,7 @@ import daqp
 import numpy as np
 from scipy import sparse
 
+from edlmpc_ros.control.box import solve_box
 from edlmpc_ros.model.base import Array
 
 _DAQP_INFEASIBLE = -1
@@ -38,6 +43,12 @@ class QuadraticProgram:
 
     def load(self, hessian: Array, rows: Array) -> None:
         """Set H, (n, n), and A, (m, n)."""
+        self._given = hessian, rows
+        self._fresh, self._scaled = True, False
+        self._daqp = self._osqp = None
+
+    def _rescale(self) -> None:
+        hessian, rows = self._given
         self._scale = 1 / np.sqrt(hessian.diagonal())
         self._hessian = np.ascontiguousarray(hessian * self._scale * self._scale[:, None])
         rows = rows * self._scale
@@ -45,12 +56,19 @@ class QuadraticProgram:
         lengths[lengths == 0] = 1.0
         self._rows = np.ascontiguousarray(rows / lengths[:, None])
         self._row_scale = np.concatenate((1 / self._scale, 1 / lengths))
-        self._daqp = self._osqp = None
+        self._scaled = True
 
     def solve(
         self, gradient: Array, lower: Array, upper: Array, time_limit: float
     ) -> tuple[Array, Array] | None:
         """Return d and the multipliers of [d; A d], or None if the limits contradict each other."""
+        fresh, self._fresh = self._fresh, False
+        if fresh and self._use_daqp and not len(self._given[1]):
+            solution = solve_box(self._given[0], gradient, lower, upper)
+            if solution is not None:
+                return solution
+        if not self._scaled:
+            self._rescale()
         gradient, lower = gradient * self._scale, lower * self._row_scale
         upper = upper * self._row_scale
         size = max(np.abs(gradient).max(), lower.max(), -upper.min())

@@ -70,3 +70,23 @@ class StepResult:
 
     def __repr__(self) -> str:
         return f"StepResult(k={self.k}, u={self.u}, status='{self.status}')"
+
+
+class SettledResult(StepResult):
+    """A result worked out at once, because its model will have changed by the next step."""
+
+    __slots__ = ("_pjm", "_prediction")
+
+    def __init__(self, result: StepResult) -> None:
+        super().__init__(
+            result.u, result.status, result.k, result._law, result._window, result._plan
+        )
+        self._prediction, self._pjm = result.prediction, result.pjm.copy()
+
+    @property
+    def prediction(self) -> Array:
+        return self._prediction
+
+    @property
+    def pjm(self) -> Array:
+        return self._pjm

@@ -110,6 +110,8 @@ class AffineRollout(Rollout):
 
     def freeze(self, pjm: Array) -> None:
         """Use this PJM from now on."""
+        if pjm is self.pjm:
+            return
         model = self._problem.model
         self.pjm = pjm
         self._stages.load(pjm[model.rows, model.columns])

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from edlmpc_ros.control.excitation import Excitation
 from edlmpc_ros.errors import ConfigError, excerpt
+from edlmpc_ros.model.adaptive import Adaptation
 from edlmpc_ros.model.base import Array
 
 MAX_HORIZON = 1000
@@ -50,6 +52,8 @@ class Settings:
     max_iterations: bound on the iterations of one step.
     time_budget: seconds after which a step returns its best feasible move.
     qp_solver: "auto" tries DAQP and then OSQP; "osqp" uses OSQP alone.
+    adaptation: how an adaptive model learns.
+    excitation: a test signal to add to the command.
     """
 
     horizon: int = 10
@@ -66,6 +70,8 @@ class Settings:
     max_iterations: int = 100
     time_budget: float = math.inf
     qp_solver: str = "auto"
+    adaptation: Adaptation = field(default_factory=Adaptation)
+    excitation: Excitation = field(default_factory=Excitation)
 
 
 def numbers(parameter: str, value: ArrayLike, finite: bool = True) -> Array:
@@ -83,10 +89,8 @@ def per_channel(parameter: str, value: ArrayLike, count: int, finite: bool = Tru
     """Return one float for each of `count` channels, from that many or from one."""
     values = numbers(parameter, value, finite)
     if len(values) not in (1, count):
-        raise ConfigError(
-            f"{parameter}: expected one value for all channels or {count}, one for each, "
-            f"got {len(values)}"
-        )
+        each = f" for all channels or {count}, one for each" if count > 1 else ""
+        raise ConfigError(f"{parameter}: expected one value{each}, got {len(values)}")
     return np.zeros(count) + values
 
 

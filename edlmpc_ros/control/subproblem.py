@@ -43,6 +43,8 @@ class Subproblem:
         self._problem = problem
         variables = problem.variables
         self._move_hessian = variables.move_hessian(problem.move_weight)
+        factor, failed = dpotrf(self._move_hessian, lower=True)
+        self._least_pivots = factor.diagonal() ** 2 * (not failed)
         self._root_weight = np.sqrt(problem.output_weight)[:, None]
         self._limited_moves = np.flatnonzero(np.isfinite(problem.limits.reach) * variables.step)
         self._move_rows = variables.difference[self._limited_moves].toarray()
@@ -60,7 +62,9 @@ class Subproblem:
         hessian = weighted.T @ weighted + self._move_hessian
         if not math.isfinite(hessian.trace()):
             raise SolveError("the prediction's derivative is not finite")
-        self.damped = not _is_regular(hessian)
+        # No pivot is smaller than that of the move weights alone, which often settles it.
+        assured = (self._least_pivots > _REGULAR * hessian.diagonal()).all()
+        self.damped = not (assured or _is_regular(hessian))
         if self.damped:
             sizes = np.zeros(variables.input_count)
             np.maximum.at(sizes, variables.channel, hessian.diagonal())

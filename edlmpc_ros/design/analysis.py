@@ -76,7 +76,7 @@ class Analysis:
             }
         if loop.stable:
             summary |= _performance(loop, values["sample_time"])
-        return _plain(summary)
+        return plain(summary)
 
 
 _WHILE_STABLE = (
@@ -160,10 +160,11 @@ def _performance(loop: LinearLoop, sample_time: float) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Return arrays as lists, and None for a number that JSON cannot hold."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -69,8 +69,10 @@ class Models:
                 raise ConfigError(f"--at: '{name}' is no output or input{suggestion(name, names)}")
             point[names.index(name)] = value
         free = np.array([name not in given for name in names])
-        if free.any():
-            point = _rest(self.plant or self.model, point, free)
+        resting = rest_point(self.plant or self.model, point, free) if free.any() else point
+        if resting is None and not self.linear:
+            raise ConfigError("--at: the plant cannot rest there; give every output and input")
+        point = point if resting is None else resting
         outputs, inputs = point[:count], point[count:]
         model = Linearization.of(self.model, self.model.at_rest(outputs, inputs))
         plant = None
@@ -98,7 +100,8 @@ class Models:
             yield k, OperatingPoint(plant.output, result.u, own, other)
 
 
-def _rest(model: Model, point: Array, free: Array) -> Array:
+def rest_point(model: Model, point: Array, free: Array) -> "Array | None":
+    """Return outputs and inputs at rest, changing only the `free` ones; or None."""
     count = model.output_count
 
     def drift(values: Array) -> Array:
@@ -112,8 +115,5 @@ def _rest(model: Model, point: Array, free: Array) -> Array:
         found = least_squares(drift, point[free], method="lm", xtol=1e-14, ftol=1e-14, gtol=1e-14)
     result = point.copy()
     result[free] = found.x
-    if np.abs(found.fun[:count]).max() > 1e-6 * (1 + np.abs(result).max()):
-        if isinstance(model, LinearModel):
-            return point
-        raise ConfigError("--at: the plant cannot rest there; give every output and input")
-    return result
+    resting = np.abs(found.fun[:count]).max() <= 1e-6 * (1 + np.abs(result).max())
+    return result if resting else None

@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from edlmpc_ros.control.controller import Controller
+from edlmpc_ros.control.excitation import Excitation
 from edlmpc_ros.control.problem import Problem
 from edlmpc_ros.control.settings import Settings
 from edlmpc_ros.design.analysis import settled_after
 from edlmpc_ros.design.operating_point import Models, OperatingPoint
 from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.model.adaptive import Adaptation
 from edlmpc_ros.model.base import Array
 
 
@@ -42,7 +44,9 @@ def roomy_point(models: Models, settings: Settings) -> OperatingPoint:
     return point
 
 
-def default_step(models: Models, point: OperatingPoint, settings: Settings) -> Array:
+def default_step(
+    models: Models, point: OperatingPoint, settings: Settings, usual: "Array | None"
+) -> Array:
     """Return a step for each output: 1, or less if holding it takes over half the room in a limit.
 
     On a nonlinear plant it is a tenth of that, since the tuning is local.
@@ -51,7 +55,7 @@ def default_step(models: Models, point: OperatingPoint, settings: Settings) -> A
     count, limits = len(point.outputs), problem.limits
     weights = problem.output_weight[:count]
     step = np.sqrt(weights[weights > 0].min() / np.where(weights > 0, weights, np.inf))
-    step *= 1.0 if models.linear else 0.1
+    step = step * (1.0 if models.linear else 0.1) if usual is None else usual * (weights > 0)
     a, b = (part.terms.sum(axis=0) for part in (point.plant or point.model).polynomials())
     change = np.vstack((np.eye(count), np.linalg.pinv(b) @ a))
     now = np.r_[point.outputs, point.inputs][:, None]
@@ -78,7 +82,15 @@ def simulated_settling(
     plant = models.plant or models.model
     tracked = np.flatnonzero(step)
     units = np.sqrt(np.asarray(settings.output_weight, float))
-    controller = Controller(models.model, replace(settings, time_budget=math.inf))
+    controller = Controller(
+        models.model,
+        replace(
+            settings,
+            time_budget=math.inf,
+            adaptation=Adaptation(frozen=True),
+            excitation=Excitation(),
+        ),
+    )
     slowest = 0.0
     for channel in tracked:
         controller.reset(point.inputs)

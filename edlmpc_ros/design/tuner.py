@@ -69,7 +69,7 @@ class Tuned:
             f"Aim: {wanted}. {outcome}.",
             f"Settles in {self.settling_time:.4g} s, with peak sensitivity "
             f"{self.peak_sensitivity:.3g} and noise gain {self.noise_gain:.3g}.",
-            f"Simulated with the limits, a step of {self.step.max():.3g} settles {confirmed}.",
+            f"Simulated with the limits, a step of {np.abs(self.step).max():.3g} settles {confirmed}.",
         ]
 
 
@@ -97,8 +97,12 @@ def tune(
     aim: Aim | None = None,
     at: Mapping[str, float] | None = None,
     progress: Callable[[str], object] | None = None,
+    usual_step: "Array | None" = None,
 ) -> Tuned:
-    """Return the calmest tuning that meets the aim, or else the nearest, `at` a point."""
+    """Return the calmest tuning that meets the aim, or else the nearest.
+
+    `at` is the operating point, and `usual_step` a step for each output in place of 1.
+    """
     aim, models = aim or Aim(), Models(scenario)
     point = models.at(at) if at else roomy_point(models, scenario.settings())
     seconds = models.values["sample_time"]
@@ -107,7 +111,11 @@ def tune(
         aim = replace(aim, settling_time=_natural_settling(point) * seconds)
     wanted = (aim.settling_time or 0) / seconds * (1 + 1e-9)
     search = _Search(scenario, point, max(wanted, 1.0))
-    step = default_step(models, point, search.base) if aim.step is None else aim.step * search.units
+    step = (
+        default_step(models, point, search.base, usual_step)
+        if aim.step is None
+        else aim.step * search.units
+    )
 
     def confirm(ranked: list[_Candidate]) -> tuple[float, _Candidate]:
         """Return the first that settles in time under the limits, or else the fastest there."""
@@ -124,9 +132,10 @@ def tune(
     seen: list[_Candidate] = []
     ranked: list[_Candidate] = []
     # The later rounds allow slow filters, and then look for a slower loop that is robust enough.
-    for stretch, filters in ((1, _FILTERS[0]), (1, _FILTERS[1]), (4, (0, 0.12, 0.5))):
+    rounds = ((1, _FILTERS[0]), (1, _FILTERS[1]), (4, (0, 0.12, 0.5)))
+    for number, (stretch, filters) in enumerate(rounds, 1):
         if progress:
-            progress(f"searching further, after {len(seen)} settings" if seen else "searching")
+            progress(f"searching, round {number} of at most 3")
         seen += search.candidates(stretch, filters)
         ranked = [one for one in seen if one.settling <= wanted and one.excess(aim) == 1]
         if ranked:

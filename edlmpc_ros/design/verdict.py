@@ -38,7 +38,7 @@ def verdict(analysis: Analysis) -> list[str]:
         lines.append(f"{figures['neutral_modes']} spare input(s) return to no particular value.")
     lines.append("This holds while no limit is active.")
     poles = [complex(*pole) for pole in figures["poles"] if pole[1] >= 0]
-    rows = {"largest poles": ", ".join(map(_pole, poles[:4])) or "all at 0"}
+    rows = {"largest poles": ", ".join(map(format_pole, poles[:4])) or "all at 0"}
     if analysis.loop.stable:
         rows |= {
             f"settling to {100 * SETTLING_BAND:g} %": _number(figures["settling_time"], " s"),
@@ -65,5 +65,6 @@ def _named(names: Sequence[str], values: Sequence[Any], joint: str = " ") -> str
     return ", ".join(f"{n}{joint}{_number(v)}" for n, v in zip(names, values, strict=True))
 
 
-def _pole(pole: complex) -> str:
+def format_pole(pole: complex) -> str:
+    """Write a real pole, or a pair by its upper one."""
     return f"{pole.real:.4g}" + (f" +- {pole.imag:.4g}j" if abs(pole.imag) > 1e-4 else "")

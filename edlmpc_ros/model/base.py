@@ -1,6 +1,7 @@
 """The plant y(k) = f(phi(k-1)) of equations (2) and (28)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -123,6 +124,15 @@ class Model(ABC):
         return np.concatenate(
             (np.tile(outputs, self.output_order), np.tile(inputs, self.input_order))
         )
+
+    def labels(self, outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
+        """Name the entries of phi(k-1) as equations do."""
+        return [
+            f"{name}[k-{lag}]"
+            for names, order in ((outputs, self.output_order), (inputs, self.input_order))
+            for lag in range(1, order + 1)
+            for name in names
+        ]
 
     def shifted(self, regressor: Array, y: Array, u: Array) -> Array:
         """Return phi(k) from phi(k-1), y(k) and u(k)."""

@@ -3,7 +3,7 @@
 import keyword
 import re
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import casadi as ca
 import numpy as np
@@ -92,6 +92,28 @@ def from_equations(
         except ConfigError as error:
             raise ConfigError(f"model.equations[{number}]: {error}") from None
     return reader.model()
+
+
+def format_sum(parts: Iterable[tuple[float, str]]) -> str:
+    """Write weights times texts as a formula, at full precision. An empty text is a constant."""
+    words = []
+    for weight, text in parts:
+        size = repr(abs(float(weight))).removesuffix(".0")
+        if weight:
+            words += [
+                "-" if weight < 0 else "+",
+                f"{size}*{text}".removeprefix("1*") if text else size,
+            ]
+    return " ".join(words).removeprefix("+ ") or "0"
+
+
+def to_equations(model: LinearModel, outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
+    """Write a linear model as `from_equations` reads it."""
+    terms = [*model.labels(outputs, inputs), ""]
+    return [
+        f"{name}[k] = {format_sum(zip([*row, constant], terms, strict=True))}"
+        for name, row, constant in zip(outputs, model.coefficients, model.constant, strict=True)
+    ]
 
 
 class _Reader:

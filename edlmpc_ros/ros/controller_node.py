@@ -6,18 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from std_srvs.srv import Trigger
 
 from edlmpc_ros.control.controller import Controller
+from edlmpc_ros.control.problem import Problem
 from edlmpc_ros.design.guard import check_change, instability
 from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.ros.loop import ControlLoop
 from edlmpc_ros.ros.parameters import NodeParameters
-from edlmpc_ros.ros.services import BackgroundParameters, refuse_invalid_transitions
+from edlmpc_ros.ros.services import Background, refuse_invalid_transitions
 from edlmpc_ros.ros.topics import ControllerTopics
 from edlmpc_ros.ros.tuning import Tuning
-from edlmpc_ros.scenario.build import build_model, build_settings
+from edlmpc_ros.scenario.build import build_model, build_reference, build_safe_input, build_settings
+from edlmpc_ros.scenario.estimate import save_estimate
 from edlmpc_ros.scenario.parameter import Change, Values
 from edlmpc_ros.scenario.schema import CONTROLLER
 
@@ -51,8 +54,10 @@ class ControllerNode(LifecycleNode):
         # Parameter requests run on another thread; this keeps them apart from configuring.
         self._configuring = threading.RLock()
         self._schema_parameters = NodeParameters(self, CONTROLLER, files, self._change)
-        self._background = BackgroundParameters(self)
+        self._background = Background(self)
         refuse_invalid_transitions(self)
+        if self._schema_parameters.given["adaptation.save_file"]:
+            self.create_service(Trigger, "~/save_model", self._background.deferred(self._save))
         if self._schema_parameters.given["autostart"]:
             if self.trigger_configure() == _SUCCESS:
                 self.trigger_activate()
@@ -126,6 +131,18 @@ class ControllerNode(LifecycleNode):
                 self._log_error("cannot send the safe command", error)
             parts.last_input = loop.last_input
 
+    def _save(self, request: Any, response: Any) -> Any:
+        parts = self._configured
+        try:
+            if parts is None:
+                raise ConfigError("there is no estimate while the node is unconfigured")
+            path = parts.tuning.values["adaptation.save_file"]
+            save_estimate(parts.controller, parts.tuning.values, path)
+            response.success, response.message = True, f"wrote {path}"
+        except ConfigError as error:
+            response.success, response.message = False, str(error)
+        return response
+
     def _warn_if_unstable(self) -> None:
         if parts := self._configured:
             radius = instability(parts.controller, parts.tuning.law.problem.settings)
@@ -138,11 +155,28 @@ class ControllerNode(LifecycleNode):
         kind = "" if isinstance(error, ConfigError | RunError) else f"{type(error).__name__}: "
         self.get_logger().error(f"{what}: {kind}{' '.join(str(error).split())}")
 
+    def _check_unconfigured(self, changes: Values) -> None:
+        """Refuse a tuning that spoils a valid setup. A new plant may take several steps to set."""
+
+        def check(given: Values) -> None:
+            values = CONTROLLER.complete(given)
+            problem = Problem(build_model(values), build_settings(values))
+            build_reference(values)
+            build_safe_input(values, problem)
+
+        if all(CONTROLLER[name].change is Change.LIVE for name in changes):
+            try:
+                check(self._schema_parameters.given)
+            except ConfigError:
+                return
+            check(self._schema_parameters.given | changes)
+
     def _change(self, changes: Values) -> None:
         """Build all that a change needs, and only then let the loop switch to it."""
         with self._configuring:
             parts = self._configured
             if parts is None:
+                self._check_unconfigured(changes)
                 return
             for name in changes:
                 if CONTROLLER[name].change is not Change.LIVE:

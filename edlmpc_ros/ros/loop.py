@@ -32,6 +32,9 @@ class Port(Protocol):
     def report(self, result: StepResult, reference: Array, stamp: int, always: bool) -> None:
         """Publish a step's prediction, PJM and trace, if anyone listens or `always`."""
 
+    def record(self, time: int, outputs: list[float], u: Array) -> None:
+        """Log a sample and its command, if the node records."""
+
     def schedule(self, delay: int) -> None:
         """Move the timer's next tick; the later ones follow at the sample time."""
 
@@ -316,4 +319,5 @@ class ControlLoop:
         if result.status is not Status.OK:
             self.counts[result.status.value] += 1
             self._port.warn(result.status.value, f"step {result.k}: status {result.status}")
+        self._port.record(self._slot, values, result.u)
         self._port.report(result, self.reference, stamp, bool(self._lockstep))

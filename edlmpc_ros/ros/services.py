@@ -37,8 +37,8 @@ def refuse_invalid_transitions(node: Any) -> None:
             service.callback = guarded(service.callback)
 
 
-class BackgroundParameters:
-    """Answers requests to set parameters from a worker thread, so a rebuild stalls no step."""
+class Background:
+    """Answers slow requests, such as to set parameters, from a worker thread, so no step waits."""
 
     def __init__(self, node: Any) -> None:
         self._worker = ThreadPoolExecutor(1, "parameters")
@@ -46,7 +46,7 @@ class BackgroundParameters:
         self._wake = node.create_guard_condition(self._resume, ReentrantCallbackGroup())
         for service in node.services:
             if service.srv_type in (SetParameters, SetParametersAtomically):
-                service.callback = self._deferred(service.callback)
+                service.callback = self.deferred(service.callback)
 
     def run(self, work: Callable[[], None]) -> None:
         """Do other slow work on the same thread."""
@@ -56,10 +56,14 @@ class BackgroundParameters:
         """Wait for the worker."""
         self._worker.shutdown(cancel_futures=True)
 
-    def _deferred(self, callback: _Callback) -> _Callback:
+    def deferred(self, callback: _Callback) -> _Callback:
+        """Return a service callback that runs this one on the worker."""
+
         async def answer(request: Any, response: Any) -> Any:
             # This one creates a subscription, which belongs on the executor's thread.
-            if any(parameter.name == "use_sim_time" for parameter in request.parameters):
+            if any(
+                parameter.name == "use_sim_time" for parameter in getattr(request, "parameters", ())
+            ):
                 return callback(request, response)
             done = Future()
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from time import monotonic
 from typing import Any
 
@@ -28,6 +29,7 @@ from edlmpc_ros.ros.messages import (
     to_stamp,
     trajectory,
 )
+from edlmpc_ros.ros.recorder import Recorder
 from edlmpc_ros.ros.tracks import Message
 from edlmpc_ros.ros.tuning import nanoseconds
 from edlmpc_ros.scenario.field_path import FieldPath
@@ -82,7 +84,12 @@ class ControllerTopics:
         # Not the node's default group, which a parameter request holds while it is checked.
         group = ReentrantCallbackGroup()
         self._created: list[tuple[Callable[[Any], object], Any]] = []
+        self._recorder: Recorder | None = None
         try:
+            if values["record.file"]:
+                path = Path(values["record.file"]).expanduser()
+                self._recorder = Recorder(path, outputs, values["inputs"])
+                node.get_logger().info(f"recording to {self._recorder.path.absolute()}")
             for writer in self._writers:
                 qos = profiles(values, "command")[0]
                 writer.publisher = self._publisher(writer.link.message_type, writer.link.topic, qos)
@@ -129,6 +136,7 @@ class ControllerTopics:
         if loop is not None:
             loop.fall_back(self._now())
             self._timer.cancel()
+            self._write_record()
 
     def flush(self, seconds: float) -> None:
         """Wait until reliable subscribers have the last command."""
@@ -137,6 +145,7 @@ class ControllerTopics:
 
     def destroy(self) -> None:
         """Remove all that was created."""
+        self._write_record(last=True)
         while self._created:
             destroy, entity = self._created.pop()
             destroy(entity)
@@ -165,6 +174,10 @@ class ControllerTopics:
             ]
             self._pjm.publish(matrix)
 
+    def record(self, time: int, outputs: list[float], u: Array) -> None:
+        if self._recorder:
+            self._recorder.add(time, outputs, u.tolist())
+
     def schedule(self, delay: int) -> None:
         # A reset puts the next tick one period ahead, whatever the period is at that moment.
         self._timer.timer_period_ns = delay
@@ -175,6 +188,16 @@ class ControllerTopics:
         if monotonic() >= self._warned.get(topic, 0.0):
             self._warned[topic] = monotonic() + _WARNING_SECONDS
             self._node.get_logger().warning(text)
+
+    def _write_record(self, last: bool = False) -> None:
+        """A full disk must not stop the controller."""
+        try:
+            if self._recorder:
+                self._recorder.flush()
+                if last:
+                    self._recorder.close()
+        except OSError as error:
+            self.warn("record", f"record.file: samples are lost: {error.strerror}")
 
     def _publisher(self, kind: Any, topic: str, qos: Any) -> Any:
         publisher = self._node.create_publisher(kind, topic, qos)
@@ -199,6 +222,7 @@ class ControllerTopics:
 
     def _on_report(self) -> None:
         self._guarded(self._publish_diagnostics)(self._now())
+        self._write_record()
 
     def _publish_diagnostics(self, now: int) -> None:
         name = self._node.get_fully_qualified_name()

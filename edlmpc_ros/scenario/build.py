@@ -7,15 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edlmpc_ros.control.excitation import Excitation
 from edlmpc_ros.control.problem import Problem
 from edlmpc_ros.control.settings import Limits, Settings, numbers, per_channel
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
+from edlmpc_ros.model.adaptive import Adaptation, AdaptiveModel
 from edlmpc_ros.model.base import Array, Model, check_size
 from edlmpc_ros.model.equations import from_equations
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.python import PythonModel, import_function
 from edlmpc_ros.model.signal import Signal
-from edlmpc_ros.model.state_space import from_state_space
+from edlmpc_ros.model.state_space import from_state_space, split_delay
 from edlmpc_ros.model.transfer_function import from_transfer_functions
 from edlmpc_ros.scenario.parameter import Values
 
@@ -45,6 +47,8 @@ def build_model(values: Values) -> Model:
     log_columns(outputs, inputs)
     shape = (len(outputs), len(inputs))
     kind = values["model.type"]
+    if kind == "adaptive":
+        return _adaptive_model(values, shape)
     _check_unused(values, kind)
     if kind == "equations":
         return from_equations(values["model.equations"], outputs, inputs, sample_time)
@@ -80,6 +84,31 @@ def build_model(values: Values) -> Model:
     )
 
 
+def starting_type(values: Values) -> str | None:
+    """Return the type of the model that an adaptive one starts from, if it is given one."""
+    parts = {
+        "equations": "equations",
+        "transfer_functions": "transfer_function",
+        "a": "state_space",
+    }
+    return next((kind for part, kind in parts.items() if values[f"model.{part}"]), None)
+
+
+def _adaptive_model(values: Values, shape: tuple[int, int]) -> AdaptiveModel:
+    orders = values["model.output_order"], values["model.input_order"]
+    kind, guess = starting_type(values), values["model.initial_gain"]
+    if bool(kind) == bool(guess):
+        raise ConfigError("model.type: adaptive needs either model.initial_gain or a linear model")
+    if kind is None:
+        seconds = per_channel("model.dead_time", values["model.dead_time"], shape[1])
+        dead = [split_delay(one, values["sample_time"])[0] for one in seconds]
+        return AdaptiveModel.from_guess(shape, *orders, numbers("model.initial_gain", guess), dead)
+    first = build_model(values | {"model.type": kind})
+    if not isinstance(first, LinearModel):
+        raise ConfigError("model.equations: an adaptive model can only start from linear ones")
+    return AdaptiveModel.from_model(first, *orders)
+
+
 def _check_unused(values: Values, kind: str) -> None:
     """Refuse parts of a model that its type would silently ignore."""
     linear = ("transfer_function", "state_space")
@@ -88,11 +117,12 @@ def _check_unused(values: Values, kind: str) -> None:
         ("model.transfer_functions", linear[:1]),
         ("model.a", linear[1:]),
         ("model.function", ("python",)),
+        ("model.initial_gain", ("adaptive",)),
         ("model.dead_time", linear),
         ("model.output_offset", linear),
         ("model.input_offset", linear),
     ):
-        if kind not in kinds and any(values[name]):
+        if kind not in kinds and any(values.get(name, ())):
             raise ConfigError(f"{name}: needs model.type {' or '.join(kinds)}, but it is {kind}")
 
 
@@ -102,18 +132,19 @@ def build_settings(values: Values) -> Settings:
     for name in values["angles"]:
         if name not in outputs:
             raise ConfigError(f"angles: {excerpt(name)} is no output{suggestion(name, outputs)}")
-    limits = {
-        name.removeprefix("limits."): value
-        for name, value in values.items()
-        if name.startswith("limits.")
+    hold = max(round(values["excitation.hold"] / values["sample_time"]), 1)
+    excitation = _group(values, "excitation") | {
+        "hold": hold if values["excitation.hold"] else Excitation.hold
     }
+    adaptation = _group(values, "adaptation")
+    del adaptation["save_file"]
     return Settings(
         horizon=values["horizon"],
         control_horizon=values["control_horizon"],
         method=values["method"],
         output_weight=values["weights.output"],
         move_weight=values["weights.move"],
-        limits=Limits(**limits),
+        limits=Limits(**_group(values, "limits")),
         compensate=values["disturbance.compensate"],
         extrapolate=values["disturbance.extrapolate"],
         noise_filter=values["noise_filter"],
@@ -122,7 +153,14 @@ def build_settings(values: Values) -> Settings:
         max_iterations=values["solver.max_iterations"],
         time_budget=values["solver.time_budget"] or math.inf,
         qp_solver=values["solver.qp"],
+        adaptation=Adaptation(**adaptation),
+        excitation=Excitation(**excitation),
     )
+
+
+def _group(values: Values, prefix: str) -> Values:
+    parts = ((name.partition("."), value) for name, value in values.items())
+    return {name: value for (group, _, name), value in parts if group == prefix}
 
 
 def build_reference(values: Values, k: int = 0) -> Signal | None:

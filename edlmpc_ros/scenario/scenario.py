@@ -11,7 +11,7 @@ from typing import Any
 from edlmpc_ros.control.settings import Settings
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
 from edlmpc_ros.model.base import Model
-from edlmpc_ros.scenario.build import build_model, build_settings
+from edlmpc_ros.scenario.build import build_model, build_settings, starting_type
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.parameter_file import (
     USE_SIM_TIME,
@@ -59,6 +59,8 @@ class Scenario:
             mirrored += [
                 name for name in SIMULATOR if name.startswith("model.") and name in controller
             ]
+            if controller["model.type"] == "adaptive":
+                controller["model.type"] = starting_type(controller) or "equations"
         values = SIMULATOR.complete({name: controller[name] for name in mirrored} | given)
         for name in shared:
             if values[name] != controller[name]:

@@ -2,7 +2,9 @@
 
 import math
 
+from edlmpc_ros.control.excitation import EXCITATION_SHAPES, Excitation
 from edlmpc_ros.control.settings import MAX_HORIZON, METHODS, QP_SOLVERS, Settings
+from edlmpc_ros.model.adaptive import ADAPTATION_METHODS, Adaptation
 from edlmpc_ros.model.base import MAX_ORDER
 from edlmpc_ros.scenario.parameter import Change, Kind, Parameter, Schema
 
@@ -65,7 +67,17 @@ def _wire(prefix: str, message: str, qos: str) -> list[Parameter]:
 
 CONTROLLER = Schema(
     "edlmpc_controller",
-    *_plant(),
+    *_plant("adaptive"),
+    P("model.initial_gain", NUMBERS, (),
+      "adaptive: the first guess of the input block, row by row."),
+    P("adaptation.method", TEXT, Adaptation.method, "How the PJM is estimated.", LIVE,
+      ADAPTATION_METHODS),
+    P("adaptation.forgetting", NUMBER, Adaptation.forgetting,
+      "least_squares: the weight left to older data at each exciting sample.", LIVE),
+    P("adaptation.step_size", NUMBER, Adaptation.step_size,
+      "projection: the share of each error that is removed.", LIVE),
+    P("adaptation.frozen", FLAG, False, "Keep the estimate as it is.", LIVE),
+    P("adaptation.save_file", TEXT, "", "Where ~/save_model writes the estimate.", STARTUP),
     P("method", TEXT, _DEFAULTS.method,
       "implicit follows the model along the horizon; explicit freezes the PJM.", LIVE, METHODS),
     P("horizon", WHOLE, _DEFAULTS.horizon, "N, the number of predicted samples.", LIVE,
@@ -73,13 +85,15 @@ CONTROLLER = Schema(
     P("control_horizon", WHOLE, 0, "How many moves are free; 0 means N.", LIVE,
       minimum=0, maximum=MAX_HORIZON),
     P("weights.output", NUMBERS, (_DEFAULTS.output_weight,),
-      "Q: one number, one for each output, or one for each step and output.", LIVE),
+      "Q: one number, one for each output, or one for each step and output.", LIVE,
+      minimum=0),
     P("weights.move", NUMBERS, (_DEFAULTS.move_weight,),
-      "lambda: one number, one for each input, or one for each step and input.", LIVE),
+      "lambda: one number, one for each input, or one for each step and input.", LIVE,
+      minimum=0),
     P("limits.input_min", NUMBERS, (-_INF,), "Hard lower limit on each input.", LIVE),
     P("limits.input_max", NUMBERS, (_INF,), "Hard upper limit on each input.", LIVE),
     P("limits.move_max", NUMBERS, (_INF,),
-      "Hard limit on each input's change in one sample.", LIVE),
+      "Hard limit on each input's change in one sample.", LIVE, minimum=0),
     P("limits.input_energy", NUMBER, _INF,
       "Hard limit on the sum of u^2 over the horizon and all inputs.", LIVE),
     P("limits.output_min", NUMBERS, (-_INF,),
@@ -110,6 +124,16 @@ CONTROLLER = Schema(
       "The safe command. Empty means initial_input, moved inside the limits.", LIVE),
     P("safety.hold", FLAG, False,
       "Take the last command as the safe one, as position commands need.", LIVE),
+    P("excitation.amplitude", NUMBERS, (0.0,),
+      "Size of a random signal added to each input; 0 is off.", LIVE, minimum=0),
+    P("excitation.hold", NUMBER, 0.0, "Seconds between its draws. 0 means ten samples.", LIVE,
+      minimum=0, maximum=1e9),
+    P("excitation.shape", TEXT, Excitation.shape, "Two levels, or any level between them.", LIVE,
+      EXCITATION_SHAPES),
+    P("excitation.open_loop", FLAG, False,
+      "Send initial_input plus the signal, in place of the controller's command.", LIVE),
+    P("excitation.seed", WHOLE, 0, "Seed of the signal.", LIVE, minimum=0, maximum=2**32),
+    P("record.file", TEXT, "", "A CSV file for the measurements and commands.", STARTUP),
     *_wire("measurement", _JOINT_STATE, "best_effort"),
     *_wire("command", _JOINT_STATE, "reliable"),
     P("reference.expressions", TEXTS, (),

@@ -71,10 +71,7 @@ class ModelPlant(Plant):
         self._regressor = self._model.at_rest(self.initial_output, self.initial_input)
 
     def _respond(self, u: Array, disturbance: Array) -> Array:
-        start, old = self._model.input_start, self._regressor
-        self._regressor = np.concatenate(
-            (self.output, old[: start - len(self.output)], u, old[start : -len(u)])
-        )
+        self._regressor = self._model.shifted(self._regressor, self.output, u)
         return self._model.evaluate(self._regressor, self.k) + disturbance
 
 

@@ -16,12 +16,7 @@ class Tracer:
     def __init__(self, outputs: Sequence[str], inputs: Sequence[str], problem: Problem) -> None:
         model = problem.model
         self._elements = (model.rows[:MAX_PJM_ELEMENTS], model.columns[:MAX_PJM_ELEMENTS])
-        regressor = [
-            f"{name}[k-{lag}]"
-            for names, order in ((outputs, model.output_order), (inputs, model.input_order))
-            for lag in range(1, order + 1)
-            for name in names
-        ]
+        regressor = model.labels(outputs, inputs)
         self.names = [
             ":horizon",
             *(f"{name}:{part}" for part in ("ref", "min", "max") for name in outputs),

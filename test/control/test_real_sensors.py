@@ -31,6 +31,32 @@ def test_the_noise_filter_leaves_the_nominal_response_alone(plant):
     assert filtered["angle"] == pytest.approx(raw["angle"], abs=1e-7)
 
 
+def test_the_filter_of_a_nonlinear_model_tends_to_that_of_a_linear_one():
+    linear = "angle[k] = 1.2*angle[k-1] - 0.5*angle[k-2] + 0.1*angle[k-4] + 0.2*torque[k-2]"
+    noisy = {
+        "reference.expressions": "1",
+        "plant.noise": 0.05,
+        "noise_filter": 0.8,
+        "plant.steps": 80,
+    }
+    plain, curved = (
+        run(LAG, noisy, {"model.equations": linear + term})["torque"]
+        for term in ("", " + 1e-12*sin(angle[k-1])")
+    )
+    assert curved == pytest.approx(plain, abs=1e-6)
+
+
+def test_the_filter_keeps_noise_out_of_nonlinear_terms():
+    speed = "(angle[k-1] - angle[k-2])"
+    drag = f"angle[k] = angle[k-1] + 0.98*{speed} - 20*{speed}*abs({speed}) + 0.002*torque[k-1]"
+    noisy = {"reference.expressions": "0", "plant.noise": 0.01, "noise_filter": 0.9}
+    moves = [
+        np.diff(run(PENDULUM, noisy, {"model.equations": equation})["torque"][200:]).std()
+        for equation in (drag, drag.replace("- 20*", "- 0*"))
+    ]
+    assert moves[0] < 1.5 * moves[1]
+
+
 @pytest.mark.parametrize("gain", [14, 26])
 @pytest.mark.parametrize("pole", [0, 0.8])
 def test_no_offset_under_a_load_step_with_the_gain_wrong_by_30_percent(gain, pole):
@@ -131,7 +157,9 @@ def test_angles_go_the_short_way_round():
 
 
 def test_a_spent_budget_returns_a_feasible_move():
-    controller = Controller.from_file("example2_constrained", {"solver.time_budget": 1e-9})
+    controller = Controller.from_file(
+        "example2_constrained", {"solver.time_budget": 1e-9, "horizon": 12}
+    )
     result = controller.step([0, 0], [2, -2])
     assert result.status is Status.TIME_LIMIT
     assert result.u[0] <= 0.6 and (result.plan**2).sum() <= 1

@@ -1,13 +1,14 @@
 """Transitions and parameters, through the real services of a node in another process."""
 
 import pytest
+import yaml
 from lifecycle_msgs.msg import Transition
 from rcl_interfaces.srv import DescribeParameters
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
 from trajectory_msgs.msg import JointTrajectory
 
-from edlmpc_ros import Controller
+from edlmpc_ros import Controller, load_scenario
 from edlmpc_ros.ros.messages import to_nanoseconds
 from edlmpc_ros.scenario.schema import CONTROLLER
 from support.scenarios import LAG, scenario, write
@@ -119,6 +120,24 @@ def test_live_changes_keep_the_history_and_are_whole_or_nothing(stack):
         result = stack.set(name, value)
         assert not result.successful and reason in result.reason
     assert stack.set("sample_time", 0.02).successful
+
+
+def test_a_bad_tuning_is_refused_while_unconfigured_too(stack):
+    stack.start(LAG, {"autostart": False, "limits.input_max": 1})
+    assert "above limits.input_max" in stack.set("limits.input_min", 2).reason
+    assert stack.set("outputs", ["a", "b"]).successful
+
+
+def test_values_as_ros2_param_sends_and_dumps_them(stack, tmp_path):
+    stack.start(LAG, {"horizon": 2})
+    for value in ("1e-3", "[1, 1.1]", ["1e-05"]):
+        assert stack.set("weights.move", value).successful
+    values = {name: stack.get(name) for name in CONTROLLER}
+    values = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in values.items()}
+    dump = tmp_path / "dump.yaml"
+    dump.write_text(yaml.safe_dump({"/edlmpc_controller": {"ros__parameters": values}}))
+    expected = scenario(LAG, {"horizon": 2, "weights.move": 1e-5, "autostart": True})
+    assert load_scenario(dump).controller == expected.controller
 
 
 def test_descriptors_come_from_the_schema(stack):

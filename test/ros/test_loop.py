@@ -42,6 +42,9 @@ class World:
     def schedule(self, delay):
         self.tick = self.now + delay
 
+    def record(self, time, outputs, u):
+        pass
+
     def warn(self, topic, text):
         pass
 

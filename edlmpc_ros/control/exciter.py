@@ -1,0 +1,50 @@
+"""Adding the test signal to the command, inside all limits."""
+
+import numpy as np
+
+from edlmpc_ros.control.laws import Law
+from edlmpc_ros.control.result import Status, StepResult
+from edlmpc_ros.model.base import Array
+
+
+class Exciter:
+    """Changes commands by `Settings.excitation`."""
+
+    def __init__(self, inputs: int) -> None:
+        # Each command builds on the last, which holds this much of the signal already.
+        self._added = np.zeros(inputs)
+
+    def command(self, law: Law, result: StepResult, window: Array) -> Array:
+        """Return the command with as much of the signal as worsens no output limit."""
+        problem, inputs = law.problem, len(result.u)
+        excitation, limits, variables = (
+            problem.settings.excitation,
+            problem.limits,
+            problem.variables,
+        )
+        if result.status is Status.FAILED and not excitation.open_loop:
+            return result.u
+        generator = np.random.default_rng([excitation.seed, result.k // excitation.hold])
+        levels = generator.uniform(-1, 1, inputs)
+        signal = problem.amplitude * (np.sign(levels) if excitation.shape == "binary" else levels)
+        own = result.plan[variables.step, variables.channel]
+        if excitation.open_loop:
+            wanted = (problem.initial_input + signal)[variables.channel]
+        else:
+            wanted = own + (signal - self._added)[variables.channel]
+        anchor = limits.anchor(window[problem.window.last_input])
+        allowed = (
+            problem.excess(result.prediction.ravel()).sum() if problem.output_limited else None
+        )
+        for share in (1, 0.5, 0.25, 0.1):
+            plan = limits.admit(share * wanted + (1 - share) * own, anchor)
+            if (
+                allowed is None
+                or problem.excess(law.prediction(window, plan, result.k).ravel()).sum() <= allowed
+            ):
+                u = plan[:inputs]
+                self._added = signal if excitation.open_loop else self._added + u - result.u
+                return u
+        # Give this level up, so that the next change of level acts.
+        self._added = signal
+        return result.u

@@ -1,0 +1,1 @@
+"""From a recording to a model, judged and refined by free-run error."""

@@ -1,0 +1,214 @@
+"""From a recording to a model with its figures and warnings."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from edlmpc_ros.design.analysis import plain
+from edlmpc_ros.design.identify.equation import Equation, EquationFinder, Search
+from edlmpc_ros.design.identify.free_run import fit_percent, free_run
+from edlmpc_ros.design.identify.linear import Piece
+from edlmpc_ros.design.linear_loop import Linearization
+from edlmpc_ros.design.logs.recording import Recording
+from edlmpc_ros.design.operating_point import rest_point
+from edlmpc_ros.design.polynomial import Polynomial
+from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.model.base import Array, Model, check_size
+from edlmpc_ros.model.equations import from_equations
+
+MIN_SAMPLES = 30
+_MIN_PIECE = 20
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A recording and the model's free run over it: for each output, one array a segment."""
+
+    recording: Recording
+    pieces: list[list[Piece]]
+    simulated: list[list[Array]]
+
+    @cached_property
+    def fits(self) -> list[float]:
+        """The fit in percent, by output."""
+        return list(map(fit_percent, self.pieces, self.simulated))
+
+
+class Identified:
+    """The `equations` found in a `recording`, compared with it and with any `validation` log."""
+
+    def __init__(
+        self, recording: Recording, equations: list[Equation], validation: Recording | None
+    ) -> None:
+        self.recording, self.equations = recording, equations
+        self.u, self.y = (np.vstack(parts) for parts in zip(*recording.segments, strict=True))
+        texts = [equation.text for equation in equations]
+        self.model: Model = from_equations(texts, recording.outputs, recording.inputs)
+        self.comparisons = [self._compare(log) for log in (recording, validation) if log]
+        self.outputs, self.inputs = self.rest(self.u.mean(axis=0))
+        self.linearized = Linearization.of(
+            self.model, self.model.at_rest(self.outputs, self.inputs)
+        )
+
+    def rest(self, inputs: Array) -> tuple[Array, Array]:
+        """Return the rest point under these inputs, or, as for an integrator, one near the data."""
+        count, start = self.model.output_count, np.r_[self.y.mean(axis=0), inputs]
+        outputs_free = np.arange(len(start)) < count
+        for free in (outputs_free, ~outputs_free):
+            point = rest_point(self.model, start, free)
+            if (
+                point is not None
+                and (np.abs(point - start)[:count] < 2 * np.ptp(self.y, axis=0)).all()
+            ):
+                return point[:count], point[count:]
+        return start[:count], start[count:]
+
+    @cached_property
+    def poles(self) -> list[Array]:
+        """Each output's poles, at the mean input if the model is nonlinear."""
+        terms = self.linearized.polynomials()[0].terms
+        return [Polynomial(terms[:, [i]][:, :, [i]]).roots() for i in range(terms.shape[1])]
+
+    @cached_property
+    def gains(self) -> Array:
+        """The steady change of each output for a unit of each input, (outputs, inputs)."""
+        a, b = (part.terms.sum(axis=0) for part in self.linearized.polynomials())
+        with np.errstate(all="ignore"):
+            return np.where(b == 0, 0.0, b / a.diagonal()[:, None])
+
+    @cached_property
+    def noise(self) -> Array:
+        """Each sensor's standard deviation, from the fast part of the model's error."""
+        noise = []
+        for pieces, runs in zip(
+            self.comparisons[0].pieces, self.comparisons[0].simulated, strict=True
+        ):
+            with np.errstate(all="ignore"):
+                options = [
+                    np.concatenate(
+                        [
+                            np.diff(y - share * run, 2)
+                            for (_, y), run in zip(pieces, runs, strict=True)
+                        ]
+                    ).std()
+                    for share in (0, 1)
+                ]
+            noise.append(np.nanmin(options) / math.sqrt(6))
+        return np.array(noise)
+
+    def summary(self) -> dict[str, Any]:
+        """Return the figures as JSON has them."""
+        recording, last = self.recording, self.comparisons[-1]
+        return plain(
+            {
+                "fit": last.fits,
+                "fit_measured_on": last.recording.source,
+                "identification_fit": self.comparisons[0].fits,
+                "outputs": list(recording.outputs),
+                "inputs": list(recording.inputs),
+                "sample_time": recording.sample_time,
+                "model": ["linear" if one.linear else "narx" for one in self.equations],
+                "order": [one.order for one in self.equations],
+                "equations": [one.text for one in self.equations],
+                "poles": [np.column_stack((poles.real, poles.imag)) for poles in self.poles],
+                "gain": self.gains,
+                "dead_time": (self.model.delays - 1) * recording.sample_time,
+                "noise": self.noise,
+                "notes": recording.notes,
+                "warnings": self.warnings(),
+            }
+        )
+
+    def warnings(self) -> list[str]:
+        """Return what the user should know before trusting the model."""
+        recording, found = self.recording, []
+        longest = max(len(segment.y) for segment in recording.segments)
+        for row, (name, poles) in enumerate(zip(recording.outputs, self.poles, strict=True)):
+            radius = np.abs(poles).max(initial=0)
+            if radius > 1 + 1 / longest:
+                found.append(
+                    f"the model of {name} is unstable (pole of size {radius:.5g}), so its free run "
+                    "means little; if the plant is stable, do not use it"
+                )
+            elif radius > 1 - 5 / longest:
+                found.append(
+                    f"the log is shorter than five time constants of {name}, or it integrates or "
+                    "is slightly unstable: its gains are uncertain, even in sign"
+                )
+            elif radius > 0.999:
+                found.append(
+                    f"{name} needs thousands of samples to settle: try a longer --sample-time"
+                )
+            if np.isinf(self.model.delays[row]).all():
+                found.append(f"no input has a visible effect on {name}: too little excitation?")
+            elif radius <= 1 and self.comparisons[-1].fits[row] < 60:
+                found.append(
+                    f"the fit of {name} is poor: too little excitation, or a missing input?"
+                )
+        spread = self.u.std(axis=0)
+        for column, name in enumerate(recording.inputs):
+            trouble = self._lack_of_excitation(column, spread)
+            if trouble:
+                found.append(f"too little excitation: {name} {trouble}")
+        return found
+
+    def _lack_of_excitation(self, column: int, spread: Array) -> str:
+        values = self.u[:100_000, column] - self.u[:100_000, column].mean()
+        if not spread[column]:
+            return "never changes"
+        for other in np.flatnonzero(spread[:column]):
+            if abs(np.corrcoef(self.u[:, column], self.u[:, other])[0, 1]) > 0.97:
+                return f"moves together with {self.recording.inputs[other]}"
+        if np.abs(np.diff(self.u[:, column])).sum() < 1.5 * np.ptp(self.u[:, column]):
+            return "moves only once, so a drift would pass for its effect"
+        power = np.linalg.svd(np.lib.stride_tricks.sliding_window_view(values, 4), compute_uv=False)
+        return "is a single sine wave or ramp" if power[-1] < 1e-6 * power[0] else ""
+
+    def _compare(self, recording: Recording) -> Comparison:
+        pieces = [_pieces(recording, row) for row in range(len(self.equations))]
+        simulated = [
+            free_run(equation.text, name, self.recording.inputs, own)
+            for equation, name, own in zip(
+                self.equations, self.recording.outputs, pieces, strict=True
+            )
+        ]
+        return Comparison(recording, pieces, simulated)
+
+
+def identify(
+    recording: Recording,
+    search: Search | None = None,
+    validation: Recording | None = None,
+    progress: Callable[[str], object] = lambda text: None,
+) -> Identified:
+    """Find one equation for each output. The validation log is only scored, never fitted."""
+    check_size(len(recording.outputs), len(recording.inputs), 1, 1)
+    for log in filter(None, (recording, validation)):
+        count = sum(len(y) for _, y in _pieces(log, 0))
+        if count < MIN_SAMPLES:
+            raise ConfigError(f"{log.source}: has {count} usable samples; {MIN_SAMPLES} are needed")
+        for row, name in enumerate(log.outputs):
+            if not np.ptp(np.concatenate([y for _, y in _pieces(log, row)])):
+                raise ConfigError(f"{log.source}: the output {name} never changes")
+    if not np.ptp(np.vstack([segment.u for segment in recording.segments]), axis=0).any():
+        raise ConfigError(f"{recording.source}: too little excitation: no input ever changes")
+    equations = [
+        EquationFinder(name, recording.inputs, _pieces(recording, row)).find(
+            search or Search(), progress
+        )
+        for row, name in enumerate(recording.outputs)
+    ]
+    identified = Identified(recording, equations, validation)
+    if np.isinf(identified.model.delays).all():
+        raise ConfigError(
+            f"{recording.source}: too little excitation: no input has a visible effect on any output"
+        )
+    return identified
+
+
+def _pieces(recording: Recording, row: int) -> list[Piece]:
+    return [(u, y[:, row]) for u, y in recording.segments if len(y) >= _MIN_PIECE]

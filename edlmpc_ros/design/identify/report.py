@@ -1,0 +1,69 @@
+"""An identified model in words and as a plot."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from edlmpc_ros.design.identify.identification import Identified
+from edlmpc_ros.design.verdict import format_pole
+from edlmpc_ros.simulation.plots import MAX_PANELS, panels, save
+
+_MAX_POINTS = 20_000
+
+
+def describe(identified: Identified) -> list[str]:
+    """Return the lines that `edlmpc identify` prints."""
+    recording, seconds = identified.recording, identified.recording.sample_time
+    lines = [f"{len(identified.y)} samples of {seconds:g} s", *recording.notes]
+    for row, (name, equation) in enumerate(
+        zip(recording.outputs, identified.equations, strict=True)
+    ):
+        kind = "linear" if equation.linear else "polynomial NARX; the figures are at the mean input"
+        lines.append(f"{name}: order {equation.order}, {kind}")
+        roles = ("the log that it was fitted to", "validation")
+        for comparison, role in zip(identified.comparisons, roles, strict=False):
+            fit = comparison.fits[row]
+            text = f"{fit:.1f} %" if fit > -1000 else "diverges"
+            if comparison is identified.comparisons[0] and equation.fit_from_state > fit + 3:
+                role += f"; {equation.fit_from_state:.1f} % from an estimated initial state"
+            lines.append(
+                f"  free-run fit  {text} on {Path(comparison.recording.source).name} ({role})"
+            )
+        poles = identified.poles[row]
+        shown = ", ".join(format_pole(pole) for pole in poles if pole.imag >= 0) or "all at 0"
+        if len(poles) and abs(poles[0]) < 1:
+            shown += f" (slowest time constant {-seconds / math.log(abs(poles[0])):.3g} s)"
+        lines.append(f"  poles         {shown}")
+        for column, source in enumerate(recording.inputs):
+            delay, gain = identified.model.delays[row, column], identified.gains[row, column]
+            effect = f"gain {gain:.4g}, dead time {(delay - 1) * seconds:.4g} s"
+            lines.append(f"  from {source}: {effect if np.isfinite(delay) else 'no effect'}")
+    return lines + [f"Warning: {warning}" for warning in identified.warnings()]
+
+
+def plot_fit(identified: Identified, path: Path) -> str:
+    """Draw measured against simulated outputs, with the inputs, for each log."""
+    comparisons, recording = identified.comparisons, identified.recording
+    outputs = recording.outputs[:MAX_PANELS]
+    figure, axes = panels(
+        "Measured and freely simulated", len(outputs) + 1, len(comparisons), False
+    )
+    for column, comparison in enumerate(comparisons):
+        own = axes[column :: len(comparisons)]
+        inputs = np.vstack([u for u, _ in comparison.pieces[0]])
+        shown = slice(None, None, 1 + len(inputs) // _MAX_POINTS)
+        times = (np.arange(len(inputs)) * recording.sample_time)[shown]
+        for row, (axis, name) in enumerate(zip(own, outputs, strict=False)):
+            measured = np.concatenate([y for _, y in comparison.pieces[row]])
+            margin = 0.25 * np.ptp(measured)
+            simulated = np.clip(np.concatenate(comparison.simulated[row]), -1e100, 1e100)
+            axis.plot(times, measured[shown], color="gray", linewidth=1, label="measured")
+            axis.plot(times, simulated[shown], label="model")
+            axis.set(ylabel=name, ylim=(measured.min() - margin, measured.max() + margin))
+            role = "validation" if column else "identification"
+            axis.set_title(f"{role}: fit {max(comparison.fits[row], -999):.1f} %", fontsize=10)
+        for values, name in zip(inputs.T, recording.inputs, strict=True):
+            own[-1].plot(times, values[shown], drawstyle="steps-post", linewidth=1, label=name)
+        own[-1].set(xlabel="seconds, without gaps", ylabel="inputs")
+    return save(figure, path)
