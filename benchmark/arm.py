@@ -79,7 +79,7 @@ class Bench:
         return lambda k, y: controller.step(y, self.reference[k + 1 : k + 1 + horizon]).u
 
     def retuned(self, tuning: Array) -> Scenario:
-        """Return the scenario with the logarithms of its move weights, filter pole and dead time."""
+        """Return the scenario for logarithms of move weights, filter pole and dead time."""
         first, second, pole, delay = np.exp(tuning)
         return self.scenario.changed(
             {

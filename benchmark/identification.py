@@ -62,9 +62,8 @@ def main() -> None:
         for row, name in enumerate(log.outputs):
             theirs = " | ".join(f"{fit:.1f}" for fit in sysidentpy_fits(log, check, row))
             model = f"{figures['model'][row]}, order {figures['order'][row]}"
-            print(
-                f"| {name} | {Path(check.source).name} | {figures['fit'][row]:.1f} | {model} | {theirs} |"
-            )
+            ours = f"{figures['fit'][row]:.1f} | {model}"
+            print(f"| {name} | {Path(check.source).name} | {ours} | {theirs} |")
 
 
 if __name__ == "__main__":

@@ -164,7 +164,7 @@ class History:
         return window
 
     def _smooth(self, window: Array, pending: Array, noise: Array) -> None:
-        """Take `noise` out of the newest output, and expect what the model would have made of it."""
+        """Take `noise` out of the newest output, and expect what the model would make of it."""
         model, layout = self._model, self._layout
         smooth = window.copy()
         smooth[layout.output] -= noise

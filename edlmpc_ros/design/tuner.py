@@ -63,13 +63,14 @@ class Tuned:
         wanted = f"settling in {aim.settling_time:.4g} s, peak sensitivity {aim.max_sensitivity:g}"
         if math.isfinite(aim.max_noise_gain):
             wanted += f", noise gain {aim.max_noise_gain:g}"
+        size = np.abs(self.step).max()
         outcome = "Met" if self.met else "Cannot be met; this is the nearest that can"
         confirmed = f"in {simulated:.4g} s" if math.isfinite(simulated) else "not at all"
         return [
             f"Aim: {wanted}. {outcome}.",
             f"Settles in {self.settling_time:.4g} s, with peak sensitivity "
             f"{self.peak_sensitivity:.3g} and noise gain {self.noise_gain:.3g}.",
-            f"Simulated with the limits, a step of {np.abs(self.step).max():.3g} settles {confirmed}.",
+            f"Simulated with the limits, a step of {size:.3g} settles {confirmed}.",
         ]
 
 

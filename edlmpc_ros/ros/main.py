@@ -1,5 +1,6 @@
 """The entry points of the two executables."""
 
+import gc
 import os
 import signal
 import sys
@@ -65,6 +66,7 @@ def _spin(node: Any) -> int:
     from rclpy.callback_groups import ReentrantCallbackGroup
     from rclpy.executors import SingleThreadedExecutor
 
+    # Not the faster EventsExecutor: on the Kilted wheels it hung, deaf even to SIGTERM.
     executor = SingleThreadedExecutor()
     executor.add_node(node)
 
@@ -77,6 +79,8 @@ def _spin(node: Any) -> int:
             wake.trigger()
 
     threading.Thread(target=wait_for_signal, daemon=True).start()
+    # What start-up has built lasts; a collection that walked it would outlast a period.
+    gc.freeze()
     try:
         while node.exit_code is None:
             executor.spin_once()

@@ -37,9 +37,9 @@ from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.simulation.trace import Tracer
 
 try:
-    from rclpy.event_handler import SubscriptionEventCallbacks
+    from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 except ImportError:  # Humble
-    from rclpy.qos_event import SubscriptionEventCallbacks  # type: ignore[no-redef]
+    from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks  # type: ignore[no-redef]
 
 _WARNING_SECONDS = 5.0
 
@@ -200,7 +200,9 @@ class ControllerTopics:
             self.warn("record", f"record.file: samples are lost: {error.strerror}")
 
     def _publisher(self, kind: Any, topic: str, qos: Any) -> Any:
-        publisher = self._node.create_publisher(kind, topic, qos)
+        # Each warning handler costs the executor time at every wait, so only commands have them.
+        events = PublisherEventCallbacks(use_default_callbacks=not isinstance(qos, int))
+        publisher = self._node.create_publisher(kind, topic, qos, event_callbacks=events)
         self._created.append((self._node.destroy_publisher, publisher))
         return publisher
 

@@ -53,7 +53,8 @@ def test_two_controllers_need_a_choice(load):
 
 
 def test_integers_mixed_lists_and_empty_lists(load):
-    lines = "    horizon: 5.0\n    weights.move: [1, 1.1]\n    limits: {input_max: 50, move_max: [], output_max: null}\n"
+    lines = "    horizon: 5.0\n    weights.move: [1, 1.1]\n"
+    lines += "    limits: {input_max: 50, move_max: [], output_max: null}\n"
     values = load(f"edlmpc_controller:\n{BODY}{lines}").controller
     assert (values["horizon"], values["weights.move"]) == (5, (1.0, 1.1))
     assert (values["limits.input_max"], values["limits.move_max"]) == ((50.0,), (float("inf"),))

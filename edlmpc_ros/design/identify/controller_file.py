@@ -24,7 +24,7 @@ def tuned_scenario(
 ) -> tuple[Scenario, list[str]]:
     """Return the scenario and the tuner's report. `overrides` hold before and after tuning.
 
-    The inputs are limited to the range of the log, since the model knows nothing beyond it. There is
+    The inputs are limited to the range of the log, since the model knows nothing beyond. There is
     no reference, so the controller holds its first measurement; the simulator adds a load step.
     """
     recording, model = identified.recording, identified.model

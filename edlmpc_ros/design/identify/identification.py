@@ -205,7 +205,7 @@ def identify(
     identified = Identified(recording, equations, validation)
     if np.isinf(identified.model.delays).all():
         raise ConfigError(
-            f"{recording.source}: too little excitation: no input has a visible effect on any output"
+            f"{recording.source}: too little excitation: no input has a visible effect"
         )
     return identified
 

@@ -1,0 +1,166 @@
+"""The controller node beside bare rclpy nodes, each in its own process."""
+
+import math
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import rclpy
+from rcl_interfaces.srv import SetParameters
+from rclpy.qos import qos_profile_sensor_data
+from sensor_msgs.msg import JointState
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
+
+from edlmpc_ros import load_scenario
+from support.stack import Stack, joint_state, parameters
+
+ROUND_TRIPS = 3000
+RATE = 1000
+SECONDS = 3
+ROUNDS = 3
+EXAMPLE = {**load_scenario("example3").given, "reference.expressions": ["0.1*sin(k/20)"]}
+
+
+def bare(kind: str, namespace: str) -> None:
+    """Answer each measurement at once ("echo"), or the latest one at a fixed rate ("timer")."""
+    rclpy.init()
+    node = rclpy.create_node("bare", namespace=namespace)
+    publisher = node.create_publisher(JointState, "command", 10)
+    latest: list[Any] = [JointState()]
+    receive = (
+        publisher.publish if kind == "echo" else lambda message: latest.__setitem__(0, message)
+    )
+    node.create_subscription(
+        JointState, "measurement", lambda m: receive(m), qos_profile_sensor_data
+    )
+    if kind != "echo":
+        node.create_timer(1 / RATE, lambda: publisher.publish(latest[0]))
+    rclpy.spin(node)
+
+
+class Peer:
+    """One node under test, in a namespace of its own, with the plant's two topics."""
+
+    def __init__(self, stack: Stack, name: str, kind: str, values: dict[str, Any]) -> None:
+        self.stack, self.name, self.answers, self.k = stack, name, 0, 0
+        if name == "ours":
+            self.process = stack.start(EXAMPLE, values, arguments=["-r", f"__ns:=/{kind}/{name}"])
+        else:
+            self.process = stack.spawn(sys.executable, __file__, kind, f"/{kind}/{name}")
+        self.prefix = f"/{kind}/{name}"
+        stack.node.create_subscription(JointState, f"{self.prefix}/command", self._receive, 1000)
+        self.sensor = stack.talk(f"{self.prefix}/measurement")
+        self.message = self._command = joint_state(0, y1=0.0, y2=0.0)
+        self._outputs, self._inputs = [(0.0, 0.0)] * 2, [(0.0, 0.0)] * 3
+
+    def _receive(self, command: Any) -> None:
+        self.answers += 1
+        self._command = command
+
+    def prepare(self) -> None:
+        """Move the plant of Example 3 on, under the last command."""
+        (a, b), (p, q), (r, s) = self._outputs[1], self._inputs[1], self._inputs[2]
+        y = (
+            a * a + 0.7 * b * b + p + 0.5 * q + 0.4 * r**3 + 0.5 * s,
+            0.5 * a * a + 1.3 * b * b + 0.4 * p + 1.2 * q + 0.2 * r + 0.4 * s**3,
+        )
+        self._inputs = [tuple(self._command.effort) or (0.0, 0.0), *self._inputs[:2]]
+        self._outputs = [(min(max(y[0], -0.3), 0.3), min(max(y[1], -0.3), 0.3)), self._outputs[0]]
+        self.message.position[0], self.message.position[1] = self._outputs[0]
+
+    def send(self, stamp: int) -> None:
+        """Publish the measurement."""
+        self.k += 1
+        self.message.header.stamp.sec, self.message.header.stamp.nanosec = divmod(stamp, 10**9)
+        self.sensor.publish(self.message)
+
+    def round_trip(self) -> float:
+        """Return the seconds from a measurement to its command."""
+        self.prepare()
+        seen, start = self.answers, perf_counter()
+        self.send((self.k + 1) * 10_000_000)
+        while self.answers == seen and perf_counter() < start + 1:
+            self.stack.executor.spin_once(timeout_sec=1)
+            if self.process.poll() is not None:
+                raise RuntimeError(f"{self.prefix} has ended: {self.stack.output()}")
+        return perf_counter() - start
+
+    def missed(self, seconds: float, during: Any = None) -> float:
+        """Feed the node at its rate, and return the percentage of periods with no command."""
+        stack = self.stack
+        timer = stack.node.create_timer(1 / RATE, lambda: (self.prepare(), self.send(stack.now())))
+        for span in (0.5, seconds):
+            seen, start = self.answers, perf_counter()
+            while perf_counter() < start + span:
+                stack.executor.spin_once()
+                if during:
+                    during()
+        stack.node.destroy_timer(timer)
+        return 100 * max(1 - (self.answers - seen) / (RATE * (perf_counter() - start)), 0)
+
+    def stop(self) -> None:
+        """End the node, so that it takes no time from the next."""
+        self.process.kill()
+
+
+def measure() -> Iterator[tuple[str, float, float, int]]:
+    """Yield the node's targets, as `steps.Target`."""
+    with tempfile.TemporaryDirectory() as folder:
+        stack = Stack(None, Path(folder))
+        try:
+            yield from _latency(stack)
+            yield from _rate(stack)
+        finally:
+            stack.close()
+
+
+def _latency(stack: Stack) -> Iterator[tuple[str, float, float, int]]:
+    values = {"trigger": "measurement", "safety.timeout": math.inf}
+    nodes = [Peer(stack, name, "echo", values) for name in ("ours", "default")]
+    times = np.array([[node.round_trip() for node in nodes] for _ in range(ROUND_TRIPS)])
+    ours, default = 1e6 * np.median(times[100:], axis=0)
+    print(f"\nRound trip: ours {ours:.0f} us, a bare echo node {default:.0f} us")
+    for node in nodes:
+        node.stop()
+    yield "node, measurement to command: ours over a bare echo node", ours / default, 1.25, -1
+
+
+def _rate(stack: Stack) -> Iterator[tuple[str, float, float, int]]:
+    missed: dict[str, list[float]] = {"ours": [], "default": []}
+    for number in range(ROUNDS):
+        for name, shares in missed.items():
+            node = Peer(stack, name, f"timer{number}", {"sample_time": 1 / RATE, "weights.move": 1})
+            shares.append(node.missed(SECONDS))
+            if name == "ours":
+                status = Path(f"/proc/{node.process.pid}/status").read_text()
+                megabytes = int(status.partition("VmHWM:")[2].split()[0]) / 1000
+                service = f"{node.prefix}/edlmpc_controller/set_parameters"
+                due = [0.0]
+
+                def retune(service: str = service, due: list[float] = due) -> None:
+                    if perf_counter() > due[0]:
+                        due[0] = perf_counter() + 0.5
+                        change = parameters({"horizon": 4 + int(2 * due[0]) % 2})
+                        stack.call_async(SetParameters, service, parameters=change)
+
+                retuned = node.missed(2, retune)
+            node.stop()
+    ours, bare_timer = (float(np.median(shares)) for shares in missed.values())
+    print(f"Periods missed at 1 kHz: ours {ours:.2f} %, a bare timer node {bare_timer:.2f} %")
+    print(f"With a change of horizon twice a second: {retuned:.2f} %")
+    yield (
+        "node at 1 kHz: percent of periods missed beyond a bare timer node",
+        ours - bare_timer,
+        1,
+        -1,
+    )
+    yield "node at 1 kHz: peak memory, MB", megabytes, 250, -1
+
+
+if __name__ == "__main__":
+    bare(*sys.argv[1:])
