@@ -24,6 +24,13 @@ RATE = 1000
 SECONDS = 3
 ROUNDS = 3
 EXAMPLE = {**load_scenario("example3").given, "reference.expressions": ["0.1*sin(k/20)"]}
+# Missed periods must not let the loop diverge.
+FREE_RUNNING = {
+    "sample_time": 1 / RATE,
+    "weights.move": 1,
+    "limits.input_min": -0.5,
+    "limits.input_max": 0.5,
+}
 
 
 def bare(kind: str, namespace: str) -> None:
@@ -134,7 +141,7 @@ def _rate(stack: Stack) -> Iterator[tuple[str, float, float, int]]:
     missed: dict[str, list[float]] = {"ours": [], "default": []}
     for number in range(ROUNDS):
         for name, shares in missed.items():
-            node = Peer(stack, name, f"timer{number}", {"sample_time": 1 / RATE, "weights.move": 1})
+            node = Peer(stack, name, f"timer{number}", FREE_RUNNING)
             shares.append(node.missed(SECONDS))
             if name == "ours":
                 status = Path(f"/proc/{node.process.pid}/status").read_text()
