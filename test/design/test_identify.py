@@ -154,12 +154,12 @@ def test_a_log_with_nothing_in_it(edlmpc, tmp_path, u, y, cause):
     assert code == 2 and cause in err and not (tmp_path / "x.yaml").exists()
 
 
-def free_run_fit(path, u, y):
+def free_run_fit(path, u, y, start=0):
     """Simulate the written file from the first samples, with none of the identification's code."""
     model = load_scenario(path).model()
     simulated, order = y.copy(), model.output_order
     padded = np.vstack((u[:1].repeat(model.input_order, axis=0), u))
-    for k in range(order, len(y)):
+    for k in range(max(order, start), len(y)):
         past = np.r_[
             simulated[k - order : k][::-1].ravel(), padded[k : k + model.input_order][::-1].ravel()
         ]
@@ -184,7 +184,9 @@ def test_the_buck_converters_validation_log(edlmpc):
     figures = json.loads(edlmpc("identify", DATA / "buck_id.csv", *options, "--json")[1])
     rows = np.loadtxt(check, delimiter=",", skiprows=1)
     assert figures["fit"][0] >= 70 and figures["fit_measured_on"] == str(check)
-    assert free_run_fit("buck.yaml", rows[:, 1:2], rows[:, 2:]) == pytest.approx(
-        figures["fit"], abs=0.1
-    )
+    u, y = rows[:, 1:2], rows[:, 2:]
+    # The reported run starts at the first sample whose past inputs are all in the log.
+    start = load_scenario("buck.yaml").model().input_order
+    assert free_run_fit("buck.yaml", u, y, start) == pytest.approx(figures["fit"], abs=0.1)
+    assert free_run_fit("buck.yaml", u, y) >= 70
     assert edlmpc("simulate", "buck.yaml")[0] == 0
