@@ -13,6 +13,12 @@ ANGLES = np.linspace(0.1, 3, 7)
 DELTA = (1 - np.exp(-1j * ANGLES))[:, None, None]
 
 
+def python_control():
+    # Where it is not installed, the folder test/control imports under its name.
+    pytest.importorskip("control.statesp", reason="python-control is not installed")
+    return pytest.importorskip("control")
+
+
 def random_loop(seed, siso=False):
     """Return a model, a plant that may differ from it, settings, and their analysis."""
     source = RandomPlant(seed, linear=True)
@@ -173,7 +179,7 @@ def test_noise_gain_is_the_norm_of_the_simulated_impulse_response():
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(40))
 def test_margins_agree_with_python_control(seed):
-    control = pytest.importorskip("control")
+    control = python_control()
     loop = next(one for n in range(99) if (one := random_loop(99 * seed + n, True)[3]).stable)
     open_loop, robustness = loop.to_control("loop"), Robustness(loop)
     margins = robustness.margins()
@@ -192,7 +198,7 @@ def test_margins_agree_with_python_control(seed):
 
 
 def test_python_control_systems_respond_alike():
-    control = pytest.importorskip("control")
+    control = python_control()
     analysis = analyze(scenario(SERVO, {"noise_filter": 0.5, "horizon": 8}))
     step = (np.arange(80) >= 10).astype(float)
     for source, lead in (("reference", 8), ("compensated", 8), ("disturbance", 0)):
