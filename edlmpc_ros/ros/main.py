@@ -63,20 +63,15 @@ def run(name: str, arguments: list[str]) -> int:
 
 
 def _spin(node: Any) -> int:
-    from rclpy.callback_groups import ReentrantCallbackGroup
-    from rclpy.executors import SingleThreadedExecutor
+    from edlmpc_ros.ros.executor import StreamExecutor
 
-    # Not the faster EventsExecutor: on the Kilted wheels it hung, deaf even to SIGTERM.
-    executor = SingleThreadedExecutor()
-    executor.add_node(node)
-
-    wake = node.create_guard_condition(lambda: None, ReentrantCallbackGroup())
+    executor = StreamExecutor(node)
 
     def wait_for_signal() -> None:
         signal.sigwait(_STOP_SIGNALS)
         if node.exit_code is None:
             node.exit_code = 0
-            wake.trigger()
+            executor.wake()
 
     threading.Thread(target=wait_for_signal, daemon=True).start()
     # What start-up has built lasts; a collection that walked it would outlast a period.
