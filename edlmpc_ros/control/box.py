@@ -1,26 +1,25 @@
 """Quadratic programs with bounds alone, by guessing which bounds are active."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from edlmpc_ros.model.base import Array
 
 _MAX_GUESSES = 12
+# Takes a mask of fixed entries, and a step that holds their values and is zero elsewhere. Fills in
+# the free entries that minimise the cost, and returns its gradient there, or None if singular.
+Face = Callable[[Array, Array], "Array | None"]
 
 
 def solve_box(
     hessian: Array, gradient: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array] | None:
-    """Minimise d' H d / 2 + g' d for lower <= d <= upper. Return d and its multipliers, or None.
+    """Minimise d' H d / 2 + g' d for lower <= d <= upper. Return d and its multipliers, or None."""
 
-    This is a primal-dual active-set method. Its first guess is the bounds that the plan lies on,
-    which is usually right or nearly so. It can cycle, so it gives up early.
-    """
-    low, high = (lower >= 0) & (gradient > 0), (upper <= 0) & (gradient < 0)
-    for _ in range(_MAX_GUESSES):
-        fixed = low | high
+    def face(fixed: Array, step: Array) -> "Array | None":
         free = np.flatnonzero(~fixed)
-        step = np.where(low, lower, np.where(high, upper, 0.0))
         if len(free):
             # The transpose of a symmetric matrix is itself, in the order that LAPACK wants.
             part = hessian.take(free, axis=0).take(free, axis=1).T
@@ -29,7 +28,26 @@ def solve_box(
             if failed:
                 return None
             step[free] = -solution
-        push = gradient + hessian.dot(step)
+        return gradient + hessian.dot(step)
+
+    return search_faces(face, gradient, lower, upper)
+
+
+def search_faces(
+    face: Face, gradient: Array, lower: Array, upper: Array
+) -> tuple[Array, Array] | None:
+    """Find the face of the box that holds the minimum, by a primal-dual active-set method.
+
+    Its first guess is the bounds that the plan lies on, which is usually right or nearly so. It can
+    cycle, so it gives up early.
+    """
+    low, high = (lower >= 0) & (gradient > 0), (upper <= 0) & (gradient < 0)
+    for _ in range(_MAX_GUESSES):
+        fixed = low | high
+        step = np.where(low, lower, np.where(high, upper, 0.0))
+        push = face(fixed, step)
+        if push is None:
+            return None
         now_low = np.where(fixed, low & (push >= 0), step < lower)
         now_high = np.where(fixed, high & (push <= 0), step > upper)
         if not ((now_low != low) | (now_high != high)).any():

@@ -1,20 +1,25 @@
 """Minimising J under the limits by sequential quadratic programming."""
 
 import math
+from functools import cached_property
 from time import perf_counter
 
 import numpy as np
 
+from edlmpc_ros.control.banded import BandedSubproblem
 from edlmpc_ros.control.problem import Problem
 from edlmpc_ros.control.qp import OutOfTimeError, SolveError
 from edlmpc_ros.control.result import Status
 from edlmpc_ros.control.rollout import Rollout
 from edlmpc_ros.control.subproblem import Step, Subproblem
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.model.linear import LinearModel
 
 # A plan is final when a step promises less than this share of J, or of the size of the outputs.
 COST_TOLERANCE = 1e-13
 ZERO_TOLERANCE = 1e-20
+# The banded form has no second-order terms, so a slow descent is left to the dense one after this.
+_BANDED_ITERATIONS = 25
 
 
 class Optimizer:
@@ -26,13 +31,24 @@ class Optimizer:
 
     def __init__(self, problem: Problem, rollout: Rollout) -> None:
         self._problem, self._rollout = problem, rollout
-        self._subproblem = Subproblem(problem)
+        self._banded: BandedSubproblem | None = None
+        # A linear model's Hessian never changes, so the dense form's factors are used again.
+        if problem.settings.qp_solver == "auto" and not isinstance(problem.model, LinearModel):
+            banded = BandedSubproblem(problem, rollout.stages)
+            self._banded = banded if banded.pays(rollout.affine) else None
+        if self._banded is None:
+            self._subproblem = Subproblem(problem)
+
+    @cached_property
+    def _subproblem(self) -> Subproblem:
+        """The dense form. Behind the banded one it is built only if a step needs it."""
+        return Subproblem(self._problem)
 
     def minimize(
         self, plan: Array, window: Array, anchor: Array, budget: float
     ) -> tuple[Array, Array, Status]:
         """Improve a plan inside the hard limits. Return it, its prediction and how that went."""
-        problem, rollout, subproblem = self._problem, self._rollout, self._subproblem
+        problem, rollout = self._problem, self._rollout
         deadline = perf_counter() + budget
         reference, last_input = window[problem.window.reference], window[problem.window.last_input]
         prediction = rollout.predict(plan)
@@ -40,28 +56,33 @@ class Optimizer:
         if not math.isfinite(cost):
             raise SolveError("the prediction is not finite")
         curvature = _Curvature(problem)
-        slow, last_promised = False, math.inf
-        for _ in range(problem.settings.max_iterations):
-            jacobian = rollout.jacobian()
+        slow, last_promised, banded = False, math.inf, self._banded
+        for iteration in range(problem.settings.max_iterations):
+            rollout.linearize()
             error = problem.output_weight * (prediction - reference)
             moves = problem.move_weight * problem.variables.moves(plan, last_input)
-            gradient = error.dot(jacobian) + problem.variables.gather(moves)
-            if jacobian is not subproblem.jacobian:
-                second_order = curvature.update(plan, jacobian, error, gradient) if slow else None
-                subproblem.load(jacobian, second_order)
-            try:
-                step = subproblem.solve(plan, prediction, gradient, anchor, budget)
-            except OutOfTimeError:
-                return plan, prediction, Status.TIME_LIMIT
-            curvature.remember(plan, jacobian, step)
+            pull = problem.variables.gather(moves)
+            step = None
+            if banded and iteration < _BANDED_ITERATIONS:
+                step = banded.solve(plan, prediction, error, pull, anchor)
+            if step is None:
+                banded, subproblem, jacobian = None, self._subproblem, rollout.jacobian()
+                gradient = error.dot(jacobian) + pull
+                if jacobian is not subproblem.jacobian:
+                    terms = curvature.update(plan, jacobian, error, gradient) if slow else None
+                    subproblem.load(jacobian, terms)
+                try:
+                    step = subproblem.solve(plan, prediction, gradient, anchor, budget)
+                except OutOfTimeError:
+                    return plan, prediction, Status.TIME_LIMIT
+                curvature.remember(plan, jacobian, step)
 
             size = problem.output_weight.dot(prediction * prediction)
-            small = COST_TOLERANCE * cost + ZERO_TOLERANCE * size
-            promised = step.change.dot(subproblem.hessian).dot(step.change)
-            if promised <= small or (rollout.affine and not subproblem.damped):
+            small, promised = COST_TOLERANCE * cost + ZERO_TOLERANCE * size, step.promised
+            if promised <= small or (rollout.affine and not step.damped):
                 plan = problem.limits.admit(plan + step.change, anchor)
                 return plan, rollout.predict(plan), Status.OK
-            found = self._search(plan, prediction, cost, gradient, step, window, anchor)
+            found = self._search(plan, prediction, cost, step, window, anchor)
             if found is None:
                 # No descent is left: rounding at a minimum, or a kink in the model.
                 return plan, prediction, Status.OK if promised <= 1e5 * small else Status.INEXACT
@@ -73,14 +94,7 @@ class Optimizer:
         return plan, prediction, Status.INEXACT
 
     def _search(
-        self,
-        plan: Array,
-        prediction: Array,
-        cost: float,
-        gradient: Array,
-        step: Step,
-        window: Array,
-        anchor: Array,
+        self, plan: Array, prediction: Array, cost: float, step: Step, window: Array, anchor: Array
     ) -> tuple[Array, Array, float] | None:
         """Shorten a step until it lowers J plus a charge for broken output limits."""
         problem = self._problem
@@ -94,7 +108,7 @@ class Optimizer:
             return 4 * float(np.abs(step.output_duals).max() * excess.sum())
 
         merit = cost + charge(prediction)
-        slope = 2 * float(gradient @ step.change)
+        slope = 2 * float(step.gradient @ step.change)
         if len(step.output_duals):
             slope += charge(prediction + self._subproblem.jacobian @ step.change) - (merit - cost)
         length = 1.0
@@ -115,11 +129,14 @@ class _Curvature:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._matrix: Array | None = None
+        self._last: tuple[Array, Array, Array] | None = None
 
     def remember(self, plan: Array, jacobian: Array, step: Step) -> None:
         self._last = (plan, jacobian, step.output_duals)
 
-    def update(self, plan: Array, jacobian: Array, error: Array, gradient: Array) -> Array:
+    def update(self, plan: Array, jacobian: Array, error: Array, gradient: Array) -> "Array | None":
+        if self._last is None:
+            return None
         last_plan, last_jacobian, duals = self._last
         weights = error.copy()
         weights[self._problem.output_rows] += duals

@@ -78,11 +78,21 @@ class Stages:
         )
         return self.propagate(direct.reshape(self._width, self.length).T)
 
+    def pull_back(self, weights: Array) -> Array:
+        """Return `weights @ jacobian()`, without forming the Jacobian."""
+        adjoint = self.propagate(weights[:, None], transpose=True)[:, 0]
+        terms = self.slopes[self._planned] * adjoint[self._plan_rows]
+        return np.bincount(self._plan_columns, terms, self._width)
+
 
 class Rollout(ABC):
     """Predictions for one window. `affine` says that the Jacobian does not depend on the plan."""
 
     affine = False
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.stages = Stages(problem)
 
     @abstractmethod
     def start(self, window: Array, k: int) -> None:
@@ -92,9 +102,12 @@ class Rollout(ABC):
     def predict(self, plan: Array) -> Array:
         """Return Y(k+1), (N * outputs,)."""
 
-    @abstractmethod
+    def linearize(self) -> None:  # noqa: B027
+        """Give `stages` the slopes along the last prediction. An affine rollout's stay."""
+
     def jacobian(self) -> Array:
-        """Return the derivative of the last prediction by its plan."""
+        """Return the derivative of the linearised prediction by its plan."""
+        return self.stages.jacobian()
 
 
 class AffineRollout(Rollout):
@@ -103,8 +116,7 @@ class AffineRollout(Rollout):
     affine = True
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._stages = Stages(problem)
+        super().__init__(problem)
         self._free = np.empty(0)
         self.pjm = self._jacobian = np.empty((0, 0))
 
@@ -114,11 +126,11 @@ class AffineRollout(Rollout):
             return
         model = self._problem.model
         self.pjm = pjm
-        self._stages.load(pjm[model.rows, model.columns])
-        self._jacobian = self._stages.jacobian()
+        self.stages.load(pjm[model.rows, model.columns])
+        self._jacobian = self.stages.jacobian()
 
     def start(self, window: Array, k: int) -> None:
-        problem, stages = self._problem, self._stages
+        problem, stages = self._problem, self.stages
         layout, model = problem.window, problem.model
         known = np.zeros(stages.total)
         known[stages.window_start :] = window
@@ -132,7 +144,7 @@ class AffineRollout(Rollout):
 
     def free_response_map(self) -> Array:
         """Return the matrix that takes a window to the prediction for a plan of zeros."""
-        problem, stages = self._problem, self._stages
+        problem, stages = self._problem, self.stages
         layout, outputs = problem.window, problem.model.output_count
         forcing = np.zeros((stages.length, layout.size))
         past = stages.columns >= stages.window_start
@@ -153,8 +165,8 @@ class NumericRollout(Rollout):
     """The exact prediction of any model, stage by stage in Python."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.stages = stages = Stages(problem)
+        super().__init__(problem)
+        stages = self.stages
         self._values = np.zeros(stages.total)
         self._plan = slice(stages.length, stages.length + problem.variables.size)
         self._values[self._plan.stop : stages.window_start] = problem.limits.rest
@@ -177,10 +189,9 @@ class NumericRollout(Rollout):
             predictions[step] = value + self._offsets[step]
         return predictions.flatten()
 
-    def jacobian(self) -> Array:
+    def linearize(self) -> None:
         samples = self._k + 1 + np.arange(self._problem.horizon)
         self.stages.load(self._problem.model.linearize(self._values[self.stages.index], samples)[1])
-        return self.stages.jacobian()
 
 
 class RelaxedRollout(NumericRollout):
@@ -205,6 +216,9 @@ class RelaxedRollout(NumericRollout):
     def predict(self, plan: Array) -> Array:
         return self._free + self._jacobian @ plan
 
+    def linearize(self) -> None:
+        pass
+
     def jacobian(self) -> Array:
         return self._jacobian
 
@@ -213,12 +227,11 @@ class SymbolicRollout(Rollout):
     """The exact prediction of an equation model, with its slopes, in one CasADi call."""
 
     def __init__(self, problem: Problem, model: SymbolicModel) -> None:
-        self.stages = Stages(problem)
+        super().__init__(problem)
         plan = ca.SX.sym("plan", problem.variables.size)
         window, k = ca.SX.sym("window", problem.window.size), ca.SX.sym("k")
         results = unroll(problem, model, self.stages, plan, window, k)
         self._compiled = Compiled(ca.Function("rollout", [plan, window, k], list(results)))
-        self._horizon = problem.horizon
 
     def start(self, window: Array, k: int) -> None:
         self._compiled.inputs[1][:] = window
@@ -229,9 +242,8 @@ class SymbolicRollout(Rollout):
         self._compiled.run()
         return self._compiled.outputs[0].copy()
 
-    def jacobian(self) -> Array:
-        self.stages.load(self._compiled.outputs[1].reshape(self._horizon, -1))
-        return self.stages.jacobian()
+    def linearize(self) -> None:
+        self.stages.load(self._compiled.outputs[1].reshape(self._problem.horizon, -1))
 
 
 def unroll(

@@ -23,11 +23,18 @@ _Solution = tuple[Array, Array]
 
 
 class Step(NamedTuple):
-    """A change of plan, the multipliers of the output limits, and whether those had to give."""
+    """A `change` of plan, half the `gradient` of J before it, and the fall of J that is `promised`.
+
+    With output limits it has their multipliers, and `elastic` says that they had to give.
+    `damped` says that it stops short of the minimum.
+    """
 
     change: Array
-    output_duals: Array
-    elastic: bool
+    gradient: Array
+    promised: float
+    output_duals: Array = np.empty(0)
+    elastic: bool = False
+    damped: bool = False
 
 
 class Subproblem:
@@ -52,7 +59,7 @@ class Subproblem:
         self._loaded: list[float | None] = [None, None]
         self._multiplier = 0.0
         self.jacobian = self.hessian = np.empty((0, 0))
-        self.damped = False
+        self._damped = False
         self.penalty = 0.0
 
     def load(self, jacobian: Array, curvature: "Array | None" = None) -> None:
@@ -64,8 +71,8 @@ class Subproblem:
             raise SolveError("the prediction's derivative is not finite")
         # No pivot is smaller than that of the move weights alone, which often settles it.
         assured = (self._least_pivots > _REGULAR * hessian.diagonal()).all()
-        self.damped = not (assured or _is_regular(hessian))
-        if self.damped:
+        self._damped = not (assured or _is_regular(hessian))
+        if self._damped:
             sizes = np.zeros(variables.input_count)
             np.maximum.at(sizes, variables.channel, hessian.diagonal())
             sizes[sizes == 0] = sizes.max() or 1.0
@@ -115,7 +122,9 @@ class Subproblem:
                     raise
                 continue
             if solution is not None:
-                return Step(solution[0], solution[1][len(solution[1]) - len(rows) :], elastic)
+                change, duals = solution[0], solution[1][len(solution[1]) - len(rows) :]
+                promised = change.dot(self.hessian).dot(change)
+                return Step(change, gradient, promised, duals, elastic, self._damped)
         raise SolveError("the limits contradict each other")
 
     def _solve(

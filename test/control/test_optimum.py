@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from edlmpc_ros import Controller, Limits, LinearModel, Settings, Status, from_equations
+from edlmpc_ros.control.banded import BandedSubproblem
 from edlmpc_ros.control.prediction import prediction_matrices
 from support.plants import RandomPlant
 
@@ -142,3 +143,39 @@ def test_explicit_law_is_exact_for_a_linear_model_with_a_known_forcing():
         for method in ("explicit", "implicit")
     ]
     assert commands[0] == pytest.approx(commands[1], abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(1, 24, 2))
+def test_a_long_horizon_equals_ipopt_whether_or_not_other_limits_bind(seed, monkeypatch):
+    plant = RandomPlant(seed)
+    horizon = 120 // plant.inputs
+    others = [{}, {"move_max": 0.5}, {"output_max": 0.6}, {"input_energy": 9.0}][seed // 2 % 4]
+    weights = plant.rng.uniform(0.05, 1, (horizon, plant.inputs))
+    settings = Settings(horizon, move_weight=weights, limits=Limits(-0.7, 0.5, **others))
+    steps, solve = [], BandedSubproblem.solve
+    monkeypatch.setattr(BandedSubproblem, "solve", lambda *a: steps.append(solve(*a)) or steps[-1])
+    for data, result in drive(plant, Controller(plant.model(), settings), 2):
+        assert result.plan == pytest.approx(plant.optimum(*data, settings), abs=1e-4)
+    assert steps and (others or None not in steps)
+
+
+@pytest.mark.parametrize("method", ["implicit", "explicit"])
+@pytest.mark.parametrize(("y_unit", "u_unit"), [(1, 1), (1e-4, 1e4), (1e4, 1e-4), (1e-4, 1e-4)])
+def test_the_banded_form_equals_the_dense_one_in_any_units(method, y_unit, u_unit):
+    def commands(qp_solver, y_unit, u_unit):
+        equation = f"y[k] = 0.95*y[k-1] + {y_unit}*0.2*tanh((u[k-3] + 0.3*u[k-4])/{u_unit})"
+        settings = Settings(
+            horizon=150,
+            method=method,
+            output_weight=y_unit**-2,
+            move_weight=0.3 * u_unit**-2,
+            limits=Limits(-0.4 * u_unit, 0.6 * u_unit),
+            qp_solver=qp_solver,
+        )
+        controller = Controller(from_equations([equation], ["y"], ["u"]), settings)
+        reference = 1.5 * y_unit * np.sin(np.arange(154) / 15)
+        results = [controller.step([0.1 * k * y_unit], reference[k : k + 150]) for k in range(4)]
+        assert all(result.status is Status.OK for result in results)
+        return np.array([result.plan for result in results]) / u_unit
+
+    assert commands("auto", y_unit, u_unit) == pytest.approx(commands("osqp", 1, 1), abs=1e-5)
