@@ -23,6 +23,31 @@ _MAX_VARIABLES = 12
 _MAX_WORK = 20_000
 _MAX_ITERATIONS = 40
 _CONVERGED, _GIVEN_UP = 1.0, 2.0
+# J is rounding alone below this share of the size of the outputs.
+_EXACT = 1e-28
+
+
+class _Terms(NamedTuple):
+    """J at a plan, half its derivatives, and the weighted `size` of the prediction."""
+
+    prediction: ca.SX
+    size: ca.SX
+    cost: ca.SX
+    gradient: ca.SX
+    gauss_newton: ca.SX
+    hessian: ca.SX
+
+    @property
+    def negligible(self) -> ca.SX:
+        return COST_TOLERANCE * self.cost + ZERO_TOLERANCE * self.size
+
+
+class _Outcome(NamedTuple):
+    """What an iteration returns. A `verdict` of 0 asks for another."""
+
+    state: ca.SX
+    verdict: ca.SX
+    prediction: ca.SX
 
 
 class _Step(NamedTuple):
@@ -42,82 +67,94 @@ def suits(problem: Problem, model: SymbolicModel) -> bool:
 
 
 class Kernel:
-    """Iterates on a state: the trial plan, the best plan so far, its cost, and the multiplier."""
+    """Iterates on a state: the trial plan, the best plan so far, its cost, and the multiplier.
+
+    The first iteration has a function of its own, which is half as long.
+    """
 
     def __init__(self, problem: Problem, model: SymbolicModel) -> None:
-        self._problem, self._size = problem, problem.variables.size
-        self._compiled = Compiled(self._build(model))
-        self._state, self._window, self._k = self._compiled.inputs
-        self._next, self._verdict, self.prediction = self._compiled.outputs
-        self._start = np.r_[np.zeros(2 * self._size), np.inf, 0.0]
-        self._trial = self._start[: self._size]
-        self._iterations = range(min(_MAX_ITERATIONS, problem.settings.max_iterations))
+        self._problem, size = problem, problem.variables.size
+        self._terms = _terms(problem, model)
+        window, k = ca.SX.sym("window", problem.window.size), ca.SX.sym("k")
+        last, state = ca.SX.sym("last", size), ca.SX.sym("state", 2 * size + 2)
+        self._first = _compile([last, window, k], self._begin(last, window, k))
+        self._later = _compile([state, window, k], self._continue(state, window, k))
+        self._later.share(self._first, inputs=(1, 2), outputs=(0, 1, 2))
+        self._last, self._window, self._k = self._first.inputs
+        self._next, self._verdict, self.prediction = self._first.outputs
+        self._plan = self._next[:size]
+        self._iterations = range(min(_MAX_ITERATIONS, problem.settings.max_iterations) - 1)
 
-    def minimize(self, plan: Array, window: Array, k: int) -> "Array | None":
-        """Return a local minimum near `plan`, or None. `prediction` then belongs to it."""
-        state, run, verdict = self._state, self._compiled.run, self._verdict
-        self._trial[:] = plan
-        state[:] = self._start
+    def minimize(self, last_plan: Array, window: Array, k: int) -> "Array | None":
+        """Return a local minimum near the last sample's plan, or None. It sets `prediction`."""
+        verdict = self._verdict
+        self._last[:] = last_plan
         self._window[:] = window
         self._k[0] = k
-        for _ in self._iterations:
-            run()
-            if verdict[0]:
-                break
-            state[:] = self._next
-        return self._next[: self._size].copy() if verdict[0] == _CONVERGED else None
+        self._first.run()
+        if not verdict[0]:
+            state, run = self._later.inputs[0], self._later.run
+            for _ in self._iterations:
+                state[:] = self._next
+                run()
+                if verdict[0]:
+                    break
+        return self._plan.copy() if verdict[0] == _CONVERGED else None
 
-    def _build(self, model: SymbolicModel) -> ca.Function:
-        problem, size, layout = self._problem, self._size, self._problem.window
-        state = ca.SX.sym("state", 2 * size + 2)
-        plan, window, k = ca.SX.sym("plan", size), ca.SX.sym("window", layout.size), ca.SX.sym("k")
-        best, best_cost, multiplier = state[size:-2], state[-2], state[-1]
+    def _begin(self, last_plan: ca.SX, window: ca.SX, k: ca.SX) -> _Outcome:
+        """Take a Gauss-Newton step from the last plan, moved on by one sample."""
+        problem = self._problem
+        trial = self._admit(last_plan[problem.variables.shift.tolist()])
+        terms = _Terms(*self._terms(trial, window, k))
+        step = self._guess(trial, terms.gradient, ca.SX(0))
+        outcome = self._descend(step, terms, terms.gauss_newton)
+        # A cost that is not a number has no better plan to go back to.
+        verdict = ca.if_else(terms.cost < np.inf, outcome.verdict, _GIVEN_UP)
+        if problem.move_weight.any():
+            return outcome._replace(verdict=verdict)
+        # With lambda = 0 the step often makes J zero, which no iteration can improve on.
+        after = _Terms(*self._terms(outcome.state[: trial.numel()], window, k))
+        exact = ca.logic_and(verdict == 0, after.cost < _EXACT * after.size)
+        return _Outcome(outcome.state, verdict + _CONVERGED * exact, after.prediction)
 
-        prediction = unroll(problem, model, Stages(problem), plan, window, k)[0]
-        error, weight = prediction - window[layout.reference], ca.DM(problem.output_weight)
-        last_input = ca.vertcat(window[layout.last_input], ca.SX.zeros(size - model.input_count))
-        moves = ca.sparsify(ca.DM(problem.variables.difference.toarray())) @ plan - last_input
-        cost = ca.dot(weight * error, error) + ca.dot(ca.DM(problem.move_weight) * moves, moves)
-        hessian, gradient = ca.hessian(cost / 2, plan)
-        jacobian = ca.jacobian(prediction, plan)
-        gauss_newton = jacobian.T @ ca.diag(weight) @ jacobian
-        gauss_newton += ca.DM(problem.variables.move_hessian(problem.move_weight))
-        evaluate = ca.Function(
-            "terms", [plan, window, k], [prediction, cost, gradient, gauss_newton, hessian]
-        )
-
-        trial = self._admit(state[:size])
-        prediction, cost, gradient, gauss_newton, hessian = evaluate(trial, window, k)
-        step = _Step(trial, *self._pressed(trial, gradient, multiplier), multiplier)
-        if problem.limits.energy_limited:
+    def _continue(self, state: ca.SX, window: ca.SX, k: ca.SX) -> _Outcome:
+        """Step on from the trial plan if it is the best so far, and else go back towards that."""
+        size = self._problem.variables.size
+        trial, best, best_cost, multiplier = state[:size], state[size:-2], state[-2], state[-1]
+        terms = _Terms(*self._terms(trial, window, k))
+        step, hessian = self._guess(trial, terms.gradient, multiplier), terms.hessian
+        if self._problem.limits.energy_limited:
             # On the energy limit, curvature across it is of no account, and must not look concave.
             normal = self._energy_weight * trial
-            stiffness = ca.if_else(
-                multiplier > 0, 10 * ca.trace(gauss_newton) / ca.sumsqr(normal), 0
-            )
-            hessian += stiffness * (normal @ normal.T)
+            stiffness = 10 * ca.trace(terms.gauss_newton) / ca.sumsqr(normal)
+            hessian += ca.if_else(multiplier > 0, stiffness, 0) * (normal @ normal.T)
         # Gauss-Newton is better while the error is falling fast, and Newton once it has stopped.
-        convex = self._factor(hessian, step)[1]
-        curvature = ca.if_else(ca.logic_and(convex, cost > 0.5 * best_cost), hessian, gauss_newton)
-        regular = ca.SX(1)
-        for _ in range(3 if problem.limits.any else 1):
-            before = step
-            step, regular = self._solve(trial, gradient, curvature, step)
-        change = step.plan - trial
-
-        small = COST_TOLERANCE * cost + ZERO_TOLERANCE * ca.dot(weight * prediction, prediction)
-        settled = ca.sumsqr(ca.vertcat(step.low - before.low, step.high - before.high)) == 0
-        settled = ca.logic_and(
-            settled, ca.fabs(step.multiplier - before.multiplier) <= 1e-6 * step.multiplier
+        newton = ca.logic_and(self._factor(hessian, step)[1], terms.cost > 0.5 * best_cost)
+        onward = self._descend(step, terms, ca.if_else(newton, hessian, terms.gauss_newton))
+        back = ca.vertcat(self._admit(best + 0.4 * (trial - best)), best, best_cost, multiplier)
+        improved = terms.cost <= best_cost + terms.negligible
+        return _Outcome(
+            ca.if_else(improved, onward.state, back),
+            ca.if_else(improved, onward.verdict, 0),
+            terms.prediction,
         )
-        improved = cost <= best_cost + small
-        done = ca.logic_and(settled, ca.bilin(gauss_newton, change, change) <= small)
-        verdict = ca.if_else(improved, ca.if_else(regular, _CONVERGED * done, _GIVEN_UP), 0)
-        onward = ca.vertcat(self._admit(step.plan), trial, cost, step.multiplier)
-        back = ca.vertcat(best + 0.4 * (trial - best), best, best_cost, multiplier)
-        results = [ca.if_else(improved, onward, back), verdict, prediction]
-        return ca.Function(
-            "kernel", [state, window, k], ca.cse([ca.densify(one) for one in results])
+
+    def _descend(self, step: _Step, terms: _Terms, curvature: ca.SX) -> _Outcome:
+        """Minimise the quadratic model about `step.plan`."""
+        trial, regular = step.plan, ca.SX(1)
+        for _ in range(3 if self._problem.limits.any else 1):
+            before = step
+            step, regular = self._solve(trial, terms.gradient, curvature, step)
+        change = step.plan - trial
+        done = ca.vertcat(
+            ca.sumsqr(ca.vertcat(step.low - before.low, step.high - before.high)) == 0,
+            ca.fabs(step.multiplier - before.multiplier) <= 1e-6 * step.multiplier,
+            ca.bilin(terms.gauss_newton, change, change) <= terms.negligible,
+        )
+        return _Outcome(
+            ca.vertcat(self._admit(step.plan), trial, terms.cost, step.multiplier),
+            ca.if_else(regular, _CONVERGED * ca.logic_all(done), _GIVEN_UP),
+            terms.prediction,
         )
 
     def _admit(self, plan: ca.SX) -> ca.SX:
@@ -166,11 +203,11 @@ class Kernel:
         )
         return ca.if_else(high, upper, ca.if_else(low, lower, plan))
 
-    def _pressed(self, plan: ca.SX, gradient: ca.SX, multiplier: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """Return which inputs lie on a limit and are pushed against it."""
+    def _guess(self, plan: ca.SX, gradient: ca.SX, multiplier: ca.SX) -> _Step:
+        """Take the inputs that lie on a limit and are pushed against it as staying there."""
         push = gradient + multiplier * self._energy_weight * plan
         low, high = self._beyond(plan, 1e-6)
-        return low * (push > 0), high * (push < 0)
+        return _Step(plan, low * (push > 0), high * (push < 0), multiplier)
 
     @property
     def _energy_weight(self) -> ca.DM:
@@ -212,3 +249,26 @@ class Kernel:
         low = below * ca.logic_or(free, step.low * (push(target) > 0))
         high = above * ca.logic_or(free, step.high * (push(target) < 0)) * (1 - low)
         return _Step(target, low, high, multiplier), regular
+
+
+def _terms(problem: Problem, model: SymbolicModel) -> ca.Function:
+    """Return the function from a plan, a window and k to `_Terms`."""
+    size, layout = problem.variables.size, problem.window
+    plan, window, k = ca.SX.sym("plan", size), ca.SX.sym("window", layout.size), ca.SX.sym("k")
+    prediction = unroll(problem, model, Stages(problem), plan, window, k)[0]
+    error, weight = prediction - window[layout.reference], ca.DM(problem.output_weight)
+    last_input = ca.vertcat(window[layout.last_input], ca.SX.zeros(size - model.input_count))
+    moves = ca.sparsify(ca.DM(problem.variables.difference.toarray())) @ plan - last_input
+    cost = ca.dot(weight * error, error) + ca.dot(ca.DM(problem.move_weight) * moves, moves)
+    hessian, gradient = ca.hessian(cost / 2, plan)
+    jacobian = ca.jacobian(prediction, plan)
+    gauss_newton = jacobian.T @ ca.diag(weight) @ jacobian
+    gauss_newton += ca.DM(problem.variables.move_hessian(problem.move_weight))
+    outputs = ca.dot(weight * prediction, prediction)
+    terms = _Terms(prediction, outputs, cost, gradient, gauss_newton, hessian)
+    return ca.Function("terms", [plan, window, k], list(terms))
+
+
+def _compile(arguments: list[ca.SX], outcome: _Outcome) -> Compiled:
+    results = ca.cse([ca.densify(one) for one in outcome])
+    return Compiled(ca.Function("kernel", arguments, results))

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg.blas import dgemv
 
 from edlmpc_ros.control import kernel
 from edlmpc_ros.control.optimizer import Optimizer
@@ -172,12 +173,10 @@ class KernelLaw(Law):
         self._unchecked = problem.limits.move_limited or problem.output_limited
 
     def solve(self, window: Array, k: int, budget: float) -> StepResult:
-        problem, last = self.problem, self._last_plan
+        last = self._last_plan
         if last is None:
-            start = window[problem.window.last_input][problem.variables.channel]
-        else:
-            start = last.take(problem.variables.shift)
-        plan = self._kernel.minimize(start, window, k)
+            last = window[self.problem.window.last_input][self.problem.variables.channel]
+        plan = self._kernel.minimize(last, window, k)
         if plan is None or (
             self._unchecked and not self._allowed(plan, self._kernel.prediction, window)
         ):
@@ -239,18 +238,19 @@ class LinearLaw(Law):
         error = -self._free - self._jacobian @ held
         error[:, layout.reference] += np.eye(len(error))
         weights = move_gain(self._jacobian @ summed, problem.output_weight, problem.move_weight)
-        self.gain = held + summed @ weights @ error
-        self._command_gain = self.gain[: model.input_count].copy()
+        # Laid out for BLAS, which unlike NumPy does not warn of a reference that is infinite.
+        self.gain = np.asfortranarray(held + summed @ weights @ error)
+        self._command_gain = self.gain[: model.input_count].copy("F")
         self._unconstrained = problem.unconstrained
 
     def solve(self, window: Array, k: int, budget: float) -> StepResult:
         if self._unconstrained:
-            u = self._command_gain.dot(window)
+            u = dgemv(1.0, self._command_gain, window)
             if math.isfinite(sum(u.tolist())):
                 return StepResult(u, Status.OK, k, self, window, None)
             return self.hold(window, k)
         problem = self.problem
-        plan, last_input = self.gain.dot(window), window[problem.window.last_input]
+        plan, last_input = dgemv(1.0, self.gain, window), window[problem.window.last_input]
         if problem.limits.contain(plan, last_input) and not (
             problem.output_limited and problem.excess(self._predict(window, plan)).any()
         ):
@@ -262,7 +262,7 @@ class LinearLaw(Law):
         return self._free.dot(window) + self._jacobian.dot(plan)
 
     def _plan(self, window: Array, plan: "Array | None") -> Array:
-        return self.gain.dot(window) if plan is None else plan
+        return dgemv(1.0, self.gain, window) if plan is None else plan
 
 
 def move_gain(move_matrix: Array, output_weight: Array, move_weight: Array) -> Array:

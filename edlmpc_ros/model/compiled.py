@@ -1,5 +1,7 @@
 """Calling a CasADi function without its Python overhead."""
 
+from collections.abc import Iterable
+
 import casadi as ca
 import numpy as np
 
@@ -20,3 +22,12 @@ class Compiled:
             self._buffer.set_arg(index, array.data)
         for index, array in enumerate(self.outputs):
             self._buffer.set_res(index, array.data)
+
+    def share(self, other: "Compiled", inputs: Iterable[int], outputs: Iterable[int]) -> None:
+        """Use another function's arrays at these positions, which must be of the same sizes."""
+        for index in inputs:
+            self.inputs[index] = other.inputs[index]
+            self._buffer.set_arg(index, self.inputs[index].data)
+        for index in outputs:
+            self.outputs[index] = other.outputs[index]
+            self._buffer.set_res(index, self.outputs[index].data)
