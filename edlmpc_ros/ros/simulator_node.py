@@ -16,7 +16,7 @@ from trajectory_msgs.msg import JointTrajectory
 
 from edlmpc_ros.control.settings import MAX_HORIZON
 from edlmpc_ros.errors import ConfigError, RunError
-from edlmpc_ros.ros.loop import LOCKSTEP, LOCKSTEP_DISTURBED
+from edlmpc_ros.ros.lockstep import LOCKSTEP, LOCKSTEP_DISTURBED
 from edlmpc_ros.ros.messages import (
     Link,
     Writer,
