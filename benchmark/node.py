@@ -1,18 +1,21 @@
 """The controller node beside bare rclpy nodes, each in its own process."""
 
 import math
+import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rclpy
 from rcl_interfaces.srv import SetParameters
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import JointState
+from steps import Target
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 
@@ -38,16 +41,21 @@ def bare(kind: str, namespace: str) -> None:
     rclpy.init()
     node = rclpy.create_node("bare", namespace=namespace)
     publisher = node.create_publisher(JointState, "command", 10)
-    latest: list[Any] = [JointState()]
-    receive = (
-        publisher.publish if kind == "echo" else lambda message: latest.__setitem__(0, message)
-    )
+    latest = deque([JointState()], maxlen=1)
+    receive = publisher.publish if kind == "echo" else latest.append
     node.create_subscription(
-        JointState, "measurement", lambda m: receive(m), qos_profile_sensor_data
+        JointState, "measurement", lambda message: receive(message), qos_profile_sensor_data
     )
     if kind != "echo":
         node.create_timer(1 / RATE, lambda: publisher.publish(latest[0]))
     rclpy.spin(node)
+
+
+class Load(NamedTuple):
+    """The percentage of periods with no command, and the share of a core that the node took."""
+
+    missed: float
+    cores: float
 
 
 class Peer:
@@ -97,75 +105,81 @@ class Peer:
                 raise RuntimeError(f"{self.prefix} has ended: {self.stack.output()}")
         return perf_counter() - start
 
-    def missed(self, seconds: float, during: Any = None) -> float:
-        """Feed the node at its rate, and return the percentage of periods with no command."""
+    def feed(self, seconds: float, during: Callable[[], None] = lambda: None) -> Load:
+        """Send measurements at the node's rate, and count its commands once they flow."""
         stack = self.stack
         timer = stack.node.create_timer(1 / RATE, lambda: (self.prepare(), self.send(stack.now())))
-        for span in (0.5, seconds):
-            seen, start = self.answers, perf_counter()
-            while perf_counter() < start + span:
-                stack.executor.spin_once()
-                if during:
-                    during()
+        # Discovery can take seconds, and is no missed period.
+        flowing = self.answers + RATE // 2
+        stack.until(lambda: self.answers > flowing)
+        seen, used, start = self.answers, self._processor_time(), perf_counter()
+        while perf_counter() < start + seconds:
+            stack.executor.spin_once()
+            during()
+        span, used = perf_counter() - start, self._processor_time() - used
         stack.node.destroy_timer(timer)
-        return 100 * max(1 - (self.answers - seen) / (RATE * (perf_counter() - start)), 0)
+        return Load(100 * max(1 - (self.answers - seen) / (RATE * span), 0), used / span)
+
+    def _processor_time(self) -> float:
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def stop(self) -> None:
         """End the node, so that it takes no time from the next."""
         self.process.kill()
 
 
-def measure() -> Iterator[tuple[str, float, float, int]]:
-    """Yield the node's targets, as `steps.Target`."""
+def measure() -> Iterator[Target]:
+    """Yield the node's targets."""
     with tempfile.TemporaryDirectory() as folder:
         stack = Stack(None, Path(folder))
         try:
             yield from _latency(stack)
             yield from _rate(stack)
+            yield from _retuning(stack)
         finally:
             stack.close()
 
 
-def _latency(stack: Stack) -> Iterator[tuple[str, float, float, int]]:
+def _latency(stack: Stack) -> Iterator[Target]:
     values = {"trigger": "measurement", "safety.timeout": math.inf}
-    nodes = [Peer(stack, name, "echo", values) for name in ("ours", "default")]
+    nodes = [Peer(stack, name, "echo", values) for name in ("ours", "bare")]
     times = np.array([[node.round_trip() for node in nodes] for _ in range(ROUND_TRIPS)])
-    ours, default = 1e6 * np.median(times[100:], axis=0)
-    print(f"\nRound trip: ours {ours:.0f} us, a bare echo node {default:.0f} us")
+    ours, echo = 1e6 * np.median(times[100:], axis=0)
+    print(f"\nRound trip: ours {ours:.0f} us, a bare echo node {echo:.0f} us")
     for node in nodes:
         node.stop()
-    yield "node, measurement to command: ours over a bare echo node", ours / default, 1.25, -1
+    yield "node, measurement to command: ours over a bare echo node", ours / echo, 1.25, -1
 
 
-def _rate(stack: Stack) -> Iterator[tuple[str, float, float, int]]:
-    missed: dict[str, list[float]] = {"ours": [], "default": []}
+def _rate(stack: Stack) -> Iterator[Target]:
+    loads: dict[str, list[Load]] = {"ours": [], "bare": []}
     for number in range(ROUNDS):
-        for name, shares in missed.items():
+        for name, found in loads.items():
             node = Peer(stack, name, f"timer{number}", FREE_RUNNING)
-            shares.append(node.missed(SECONDS))
-            if name == "ours":
-                status = Path(f"/proc/{node.process.pid}/status").read_text()
-                megabytes = int(status.partition("VmHWM:")[2].split()[0]) / 1000
-                service = f"{node.prefix}/edlmpc_controller/set_parameters"
-                due = [0.0]
-
-                def retune(service: str = service, due: list[float] = due) -> None:
-                    if perf_counter() > due[0]:
-                        due[0] = perf_counter() + 0.5
-                        change = parameters({"horizon": 4 + int(2 * due[0]) % 2})
-                        stack.call_async(SetParameters, service, parameters=change)
-
-                retuned = node.missed(2, retune)
+            found.append(node.feed(SECONDS))
             node.stop()
-    ours, bare_timer = (float(np.median(shares)) for shares in missed.values())
-    print(f"Periods missed at 1 kHz: ours {ours:.2f} %, a bare timer node {bare_timer:.2f} %")
-    print(f"With a change of horizon twice a second: {retuned:.2f} %")
-    yield (
-        "node at 1 kHz: percent of periods missed beyond a bare timer node",
-        ours - bare_timer,
-        1,
-        -1,
-    )
+    ours, timer = (Load(*np.median(found, axis=0)) for found in loads.values())
+    print(f"Periods missed at 1 kHz: ours {ours.missed:.2f} %, a bare timer {timer.missed:.2f} %")
+    print(f"Cores used at 1 kHz: ours {ours.cores:.2f}, a bare timer {timer.cores:.2f}")
+    beyond = ours.missed - timer.missed
+    yield "node at 1 kHz: percent of periods missed beyond a bare timer node", beyond, 1, -1
+
+
+def _retuning(stack: Stack) -> Iterator[Target]:
+    node = Peer(stack, "ours", "retuned", FREE_RUNNING)
+    service, asked = f"{node.prefix}/edlmpc_controller/set_parameters", [0.0]
+
+    def retune() -> None:
+        if perf_counter() > asked[-1] + 0.5:
+            asked.append(perf_counter())
+            change = parameters({"horizon": 4 + (len(asked) + 1) % 2})
+            stack.call_async(SetParameters, service, parameters=change)
+
+    missed = node.feed(SECONDS, retune).missed
+    print(f"Periods missed with a change of horizon twice a second: {missed:.2f} %")
+    status = Path(f"/proc/{node.process.pid}/status").read_text()
+    megabytes = int(status.partition("VmHWM:")[2].split()[0]) / 1000
     yield "node at 1 kHz: peak memory, MB", megabytes, 250, -1
 
 
