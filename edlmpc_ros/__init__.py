@@ -4,21 +4,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from edlmpc_ros.control.controller import Controller
-    from edlmpc_ros.control.excitation import Excitation
-    from edlmpc_ros.control.result import Status, StepResult
-    from edlmpc_ros.control.settings import Limits, Settings
-    from edlmpc_ros.design.analysis import analyze
-    from edlmpc_ros.design.tuner import Aim, tune
-    from edlmpc_ros.errors import ConfigError
-    from edlmpc_ros.model.adaptive import Adaptation, AdaptiveModel
-    from edlmpc_ros.model.equations import from_equations
-    from edlmpc_ros.model.linear import LinearModel
-    from edlmpc_ros.model.python import PythonModel
-    from edlmpc_ros.model.state_space import from_state_space
-    from edlmpc_ros.model.transfer_function import from_transfer_functions
-    from edlmpc_ros.scenario.estimate import save_estimate
-    from edlmpc_ros.scenario.scenario import load_scenario
+    from edlmpc_ros.control.controller import Controller as Controller
+    from edlmpc_ros.control.excitation import Excitation as Excitation
+    from edlmpc_ros.control.result import Status as Status
+    from edlmpc_ros.control.result import StepResult as StepResult
+    from edlmpc_ros.control.settings import Limits as Limits
+    from edlmpc_ros.control.settings import Settings as Settings
+    from edlmpc_ros.design.analysis import analyze as analyze
+    from edlmpc_ros.design.tuner import Aim as Aim
+    from edlmpc_ros.design.tuner import tune as tune
+    from edlmpc_ros.errors import ConfigError as ConfigError
+    from edlmpc_ros.model.adaptive import Adaptation as Adaptation
+    from edlmpc_ros.model.adaptive import AdaptiveModel as AdaptiveModel
+    from edlmpc_ros.model.equations import from_equations as from_equations
+    from edlmpc_ros.model.linear import LinearModel as LinearModel
+    from edlmpc_ros.model.python import PythonModel as PythonModel
+    from edlmpc_ros.model.state_space import from_state_space as from_state_space
+    from edlmpc_ros.model.transfer_function import (
+        from_transfer_functions as from_transfer_functions,
+    )
+    from edlmpc_ros.scenario.estimate import save_estimate as save_estimate
+    from edlmpc_ros.scenario.scenario import load_scenario as load_scenario
 
 __version__ = "0.1.0"
 
@@ -26,45 +32,25 @@ __version__ = "0.1.0"
 _MODULES = {
     "Adaptation": "model.adaptive",
     "AdaptiveModel": "model.adaptive",
-    "Excitation": "control.excitation",
-    "save_estimate": "scenario.estimate",
     "Aim": "design.tuner",
-    "analyze": "design.analysis",
-    "load_scenario": "scenario.scenario",
-    "tune": "design.tuner",
     "ConfigError": "errors",
     "Controller": "control.controller",
+    "Excitation": "control.excitation",
     "Limits": "control.settings",
     "LinearModel": "model.linear",
     "PythonModel": "model.python",
     "Settings": "control.settings",
     "Status": "control.result",
     "StepResult": "control.result",
+    "analyze": "design.analysis",
     "from_equations": "model.equations",
     "from_state_space": "model.state_space",
     "from_transfer_functions": "model.transfer_function",
+    "load_scenario": "scenario.scenario",
+    "save_estimate": "scenario.estimate",
+    "tune": "design.tuner",
 }
-__all__ = [
-    "Adaptation",
-    "AdaptiveModel",
-    "Aim",
-    "ConfigError",
-    "Controller",
-    "Excitation",
-    "Limits",
-    "LinearModel",
-    "PythonModel",
-    "Settings",
-    "Status",
-    "StepResult",
-    "analyze",
-    "from_equations",
-    "from_state_space",
-    "from_transfer_functions",
-    "load_scenario",
-    "save_estimate",
-    "tune",
-]
+__all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:

@@ -17,11 +17,8 @@ class Exciter:
     def command(self, law: Law, result: StepResult, window: Array) -> Array:
         """Return the command with as much of the signal as worsens no output limit."""
         problem, inputs = law.problem, len(result.u)
-        excitation, limits, variables = (
-            problem.settings.excitation,
-            problem.limits,
-            problem.variables,
-        )
+        excitation = problem.settings.excitation
+        limits, variables = problem.limits, problem.variables
         if result.status is Status.FAILED and not excitation.open_loop:
             return result.u
         generator = np.random.default_rng([excitation.seed, result.k // excitation.hold])

@@ -51,7 +51,7 @@ class Settings:
     angles: indices of the outputs that wrap at 2 pi.
     max_iterations: bound on the iterations of one step.
     time_budget: seconds after which a step returns its best feasible move.
-    qp_solver: "auto" tries DAQP and then OSQP; "osqp" uses OSQP alone.
+    qp_solver: "auto" takes the fastest solver that fits; "osqp" uses OSQP alone.
     adaptation: how an adaptive model learns.
     excitation: a test signal to add to the command.
     """

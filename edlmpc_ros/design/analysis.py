@@ -134,8 +134,7 @@ def settling_samples(loop: LinearLoop) -> float:
 
 def setpoint_errors(loop: LinearLoop, samples: int) -> Array:
     """Return the distance from the final values after setpoint steps, in the units of Q."""
-    count = loop.outputs
-    units = np.sqrt(loop.problem.output_weight.reshape(-1, count).mean(axis=0))
+    count, units = loop.outputs, loop.units
     final = np.eye(count) - loop.steady_errors()[0]
     errors = step_responses(loop, "setpoint", samples)[:, :count] - final
     return units[:, None] * errors[:, :, units > 0] / units[units > 0]

@@ -16,7 +16,6 @@ from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
 
-SOURCES = ("reference", "disturbance", "compensated", "noise")
 # A pole this near the unit circle counts as on it.
 _MARGINAL = 1e-9
 
@@ -72,10 +71,8 @@ class LinearLoop:
     ) -> None:
         self.model, self.plant = model, plant or model
         self.problem = problem = Problem(model.model, replace(settings, limits=Limits()))
-        self.outputs, self.inputs = outputs, inputs = (
-            model.model.output_count,
-            model.model.input_count,
-        )
+        outputs = self.outputs = model.model.output_count
+        inputs = self.inputs = model.model.input_count
         state, move, disturbance = matrices or model.matrices(problem.horizon)
         free = problem.variables.step * inputs + problem.variables.channel
         gain = move_gain(move[:, free], problem.output_weight, problem.move_weight)[:inputs]
@@ -107,6 +104,11 @@ class LinearLoop:
         self.s, self.r, self._preview, self._setpoint, self._estimate = law
         self.a, self.b = self.plant.polynomials()
         self.matrix = Polynomial.blocks([[self.a, -self.b], [self.s, self.r]])
+
+    @property
+    def units(self) -> Array:
+        """What makes the outputs comparable: the root of each one's mean weight."""
+        return np.sqrt(self.problem.output_weight.reshape(-1, self.outputs).mean(axis=0))
 
     @cached_property
     def poles(self) -> Array:

@@ -35,9 +35,8 @@ class Robustness:
         even = np.linspace(0, math.pi, points // 3 + 8 * len(loop.matrix.terms))[1:]
         slowest = min(max(1 - loop.spectral_radius, 1e-7), 0.1)
         self.angles = np.union1d(np.geomspace(1e-2 * slowest, 3.0, points), even)
-        weights = loop.problem.output_weight.reshape(-1, loop.outputs).mean(axis=0)
-        self._tracked = np.flatnonzero(weights)
-        self._units = np.sqrt(weights[self._tracked])
+        self._tracked = np.flatnonzero(loop.units)
+        self._units = loop.units[self._tracked]
 
     @cached_property
     def _from_noise(self) -> Array:

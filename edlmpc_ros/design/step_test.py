@@ -44,6 +44,11 @@ def roomy_point(models: Models, settings: Settings) -> OperatingPoint:
     return point
 
 
+def equal_steps(weights: Array) -> Array:
+    """Return steps that cost the same under output weights: at most 1, and 0 where untracked."""
+    return np.sqrt(weights[weights > 0].min() / np.where(weights > 0, weights, np.inf))
+
+
 def default_step(
     models: Models, point: OperatingPoint, settings: Settings, usual: "Array | None"
 ) -> Array:
@@ -54,8 +59,8 @@ def default_step(
     problem = _limits_only(models, settings)
     count, limits = len(point.outputs), problem.limits
     weights = problem.output_weight[:count]
-    step = np.sqrt(weights[weights > 0].min() / np.where(weights > 0, weights, np.inf))
-    step = step * (1.0 if models.linear else 0.1) if usual is None else usual * (weights > 0)
+    size = 1.0 if models.linear else 0.1
+    step = size * equal_steps(weights) if usual is None else usual * (weights > 0)
     a, b = (part.terms.sum(axis=0) for part in (point.plant or point.model).polynomials())
     change = np.vstack((np.eye(count), np.linalg.pinv(b) @ a))
     now = np.r_[point.outputs, point.inputs][:, None]
@@ -66,9 +71,9 @@ def default_step(
             np.where(way > 0, high - now, now - low) / np.abs(way) for way in (change, -change)
         ]
     up, down = (0.5 * np.where(np.abs(change) > 1e-9, room, np.inf).min(axis=0) for room in rooms)
-    size = np.minimum(step, np.maximum(up, down))
-    size = np.where(size > 0, size, step)
-    return np.where(up >= np.minimum(size, down), size, -size)
+    held = np.minimum(step, np.maximum(up, down))
+    held = np.where(held > 0, held, step)
+    return np.where(up >= np.minimum(held, down), held, -held)
 
 
 def simulated_settling(

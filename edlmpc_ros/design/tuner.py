@@ -13,7 +13,7 @@ from edlmpc_ros.design.analysis import setpoint_errors, settled_after
 from edlmpc_ros.design.linear_loop import LinearLoop
 from edlmpc_ros.design.operating_point import Models, OperatingPoint
 from edlmpc_ros.design.robustness import Robustness
-from edlmpc_ros.design.step_test import default_step, roomy_point, simulated_settling
+from edlmpc_ros.design.step_test import default_step, equal_steps, roomy_point, simulated_settling
 from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.scenario.scenario import Scenario
@@ -176,10 +176,9 @@ class _Search:
 
     def __init__(self, scenario: Scenario, point: OperatingPoint, wanted: float) -> None:
         self._point, model = point, point.model.model
-        delays = model.delays.min(axis=1)
-        if np.isinf(delays).all():
+        if np.isinf(model.delays).all():
             raise ConfigError("model: no input reaches any output")
-        self._delay = int(delays[np.isfinite(delays)].max())
+        self._delay = model.longest_delay
         self._longest = min(MAX_HORIZON, MAX_PROBLEM // max(model.output_count, model.input_count))
         self._span = max(wanted - self._delay, 0.3 * self._delay, 3)
         self._wanted = self._delay + self._span
@@ -193,7 +192,7 @@ class _Search:
             reach[reach == 0] = reach.max()
             weights = 100.0 ** np.trunc(np.log10(reach.max() / reach))
         self.base = replace(settings, output_weight=_rounded(weights))
-        self.units = np.sqrt(weights[weights > 0].min() / np.where(weights > 0, weights, np.inf))
+        self.units = equal_steps(weights)
 
     def candidates(self, stretch: float, filters: tuple[float, ...]) -> Iterator[_Candidate]:
         point, wanted = self._point, stretch * self._wanted
@@ -245,8 +244,7 @@ def _rounded(values: Array) -> tuple[float, ...]:
 
 def _natural_settling(point: OperatingPoint) -> float:
     """Return samples that suit the plant: its dead time and about two slow time constants."""
-    delays = point.model.model.delays.min(axis=1)
-    delay = delays[np.isfinite(delays)].max(initial=1)
+    delay = point.model.model.longest_delay
     rates = np.abs(np.log(point.model.polynomials()[0].roots()))
     rates = rates[rates > 1e-4]
     slowest = 1 / rates.min() if len(rates) else 20

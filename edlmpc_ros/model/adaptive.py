@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array, Model, check_size
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear import LinearModel, linearize_product
 from edlmpc_ros.model.noise_floor import NoiseFloor
 
 ADAPTATION_METHODS = ("least_squares", "projection")
@@ -154,9 +154,7 @@ class AdaptiveModel(Model):
         return self.coefficients.dot(regressor)
 
     def linearize(self, regressors: Array, samples: Array) -> tuple[Array, Array]:
-        coefficients = self.coefficients
-        entries = coefficients[self.rows, self.columns]
-        return regressors @ coefficients.T, np.tile(entries, (len(regressors), 1))
+        return linearize_product(self, self.coefficients, regressors)
 
     def pjm(self, previous: Array, current: Array, k: int = 0) -> Array:
         return self.coefficients

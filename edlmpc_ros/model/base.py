@@ -149,3 +149,9 @@ class Model(ABC):
         for _ in range(self.output_count - 1):
             delays = np.minimum(delays, (between[:, :, None] + delays[None]).min(axis=1))
         return delays
+
+    @property
+    def longest_delay(self) -> int:
+        """Samples until every output that any input reaches has been reached; at least 1."""
+        first = self.delays.min(axis=1)
+        return int(first.max(where=np.isfinite(first), initial=1))

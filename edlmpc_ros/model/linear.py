@@ -36,9 +36,8 @@ class LinearModel(Model):
         return self.coefficients.dot(regressor) + self.constant
 
     def linearize(self, regressors: Array, samples: Array) -> tuple[Array, Array]:
-        entries = self.coefficients[self.rows, self.columns]
-        values = regressors @ self.coefficients.T + self.constant
-        return values, np.tile(entries, (len(regressors), 1))
+        values, slopes = linearize_product(self, self.coefficients, regressors)
+        return values + self.constant, slopes
 
     def pjm(self, previous: Array, current: Array, k: int = 0) -> Array:
         return self.coefficients.copy()
@@ -47,3 +46,9 @@ class LinearModel(Model):
         """Return this model moved so that it rests at an operating point."""
         constant = outputs - self.coefficients @ self.at_rest(outputs, inputs)
         return LinearModel(*self.blocks(self.coefficients), constant)
+
+
+def linearize_product(model: Model, coefficients: Array, regressors: Array) -> tuple[Array, Array]:
+    """Return what `Model.linearize` does, for f = coefficients @ regressor."""
+    entries = coefficients[model.rows, model.columns]
+    return regressors @ coefficients.T, np.tile(entries, (len(regressors), 1))

@@ -126,14 +126,14 @@ def _eliminate_state(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
     for output, last in enumerate(orders):
         for power in range(last + 1):
             weights = relations[output, power]
-            left[last - power : last + 1, output] += np.outer(_difference(power), weights)
+            left[last - power : last + 1, output] += np.outer(difference(power), weights)
             for lower in range(power):
                 gain = weights @ rows[power - 1 - lower] @ b
-                right[last - lower : last + 1, output] += np.outer(_difference(lower), gain)
+                right[last - lower : last + 1, output] += np.outer(difference(lower), gain)
     leading = np.linalg.inv(left[0])
     return -leading @ left[1:], leading @ right[1:]
 
 
-def _difference(power: int) -> Array:
+def difference(power: int) -> Array:
     """Return the coefficients of (z - 1)^power."""
     return np.atleast_1d(np.poly(np.ones(power)))

@@ -42,6 +42,7 @@ except ImportError:  # Humble
     from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks  # type: ignore[no-redef]
 
 _WARNING_SECONDS = 5.0
+_OnMessage = Callable[[Link, Any], None]
 
 
 class ControllerTopics:
@@ -67,24 +68,11 @@ class ControllerTopics:
         self._writers = [
             Writer(one, "command") for one in links(values, "command", values["inputs"])
         ]
-        paths = [FieldPath("data", name, index) for index, name in enumerate(outputs)]
-        setpoint = Link("setpoint", Float64MultiArray, list(range(len(outputs))), paths)
-        incoming: list[tuple[str, Link, Callable[..., None]]] = [
-            (prefix, link, callback)
-            for prefix, callback in (
-                ("disturbance", self._on_disturbance),
-                ("reference", self._on_reference),
-                ("measurement", self._on_measurement),
-            )
-            for link in links(values, prefix, outputs)
-        ]
-        if all(link.topic != setpoint.topic for _, link, _ in incoming):
-            incoming.insert(0, ("reference", setpoint, self._on_setpoint))
-
-        # Not the node's default group, which a parameter request holds while it is checked.
-        group = ReentrantCallbackGroup()
+        incoming = self._incoming(values)
         self._created: list[tuple[Callable[[Any], object], Any]] = []
         self._recorder: Recorder | None = None
+        # Not the node's default group, which a parameter request holds while it is checked.
+        self._group = ReentrantCallbackGroup()
         try:
             if values["record.file"]:
                 path = Path(values["record.file"]).expanduser()
@@ -98,25 +86,12 @@ class ControllerTopics:
             self._trace = self._publisher(JointState, "~/trace", 10)
             self._diagnostics = self._publisher(DiagnosticArray, "/diagnostics", 10)
             for prefix, link, callback in incoming:
-                choices = profiles(values, prefix)
-                for qos in choices:
-                    subscription = node.create_subscription(
-                        link.message_type,
-                        link.topic,
-                        self._guarded(partial(callback, link)),
-                        qos,
-                        callback_group=group,
-                        # Of a pair, one is meant to be incompatible with some publishers.
-                        event_callbacks=SubscriptionEventCallbacks(
-                            use_default_callbacks=qos is choices[-1] and prefix == "measurement"
-                        ),
-                    )
-                    self._created.append((node.destroy_subscription, subscription))
-            self._timer = node.create_timer(values["sample_time"], self._on_timer, group)
+                self._subscribe(link, callback, profiles(values, prefix), prefix == "measurement")
+            self._timer = node.create_timer(values["sample_time"], self._on_timer, self._group)
             self._timer.cancel()
             # On the steady clock, so that it reports while simulated time stands still.
             steady = Clock(clock_type=ClockType.STEADY_TIME)
-            reporter = node.create_timer(1.0, self._on_report, group, steady)
+            reporter = node.create_timer(1.0, self._on_report, self._group, steady)
             self._created += [(node.destroy_timer, timer) for timer in (self._timer, reporter)]
         except Exception:
             self.destroy()
@@ -198,6 +173,37 @@ class ControllerTopics:
                     self._recorder.close()
         except OSError as error:
             self.warn("record", f"record.file: samples are lost: {error.strerror}")
+
+    def _incoming(self, values: Values) -> list[tuple[str, Link, _OnMessage]]:
+        """Return each topic's parameter prefix, link and callback. The measurement comes last."""
+        incoming: list[tuple[str, Link, _OnMessage]] = [
+            (prefix, link, callback)
+            for prefix, callback in (
+                ("disturbance", self._on_disturbance),
+                ("reference", self._on_reference),
+                ("measurement", self._on_measurement),
+            )
+            for link in links(values, prefix, self._outputs)
+        ]
+        paths = [FieldPath("data", name, index) for index, name in enumerate(self._outputs)]
+        setpoint = Link("setpoint", Float64MultiArray, list(range(len(paths))), paths)
+        if all(link.topic != setpoint.topic for _, link, _ in incoming):
+            incoming.insert(0, ("reference", setpoint, self._on_setpoint))
+        return incoming
+
+    def _subscribe(self, link: Link, callback: _OnMessage, choices: list[Any], warn: bool) -> None:
+        for qos in choices:
+            # Of a pair, the first is meant to be incompatible with some publishers.
+            events = SubscriptionEventCallbacks(use_default_callbacks=warn and qos is choices[-1])
+            subscription = self._node.create_subscription(
+                link.message_type,
+                link.topic,
+                self._guarded(partial(callback, link)),
+                qos,
+                callback_group=self._group,
+                event_callbacks=events,
+            )
+            self._created.append((self._node.destroy_subscription, subscription))
 
     def _publisher(self, kind: Any, topic: str, qos: Any) -> Any:
         # Each warning handler costs the executor time at every wait, so only commands have them.

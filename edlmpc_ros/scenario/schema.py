@@ -115,8 +115,8 @@ CONTROLLER = Schema(
     P("solver.time_budget", NUMBER, 0.0,
       "Seconds for one solve. 0 means 80 % of sample_time, and no limit offline or in lockstep.",
       LIVE, minimum=0),
-    P("solver.qp", TEXT, "auto", "auto tries DAQP and then OSQP; osqp uses OSQP alone.", LIVE,
-      QP_SOLVERS),
+    P("solver.qp", TEXT, "auto", "auto takes the fastest solver that fits; osqp uses OSQP alone.",
+      LIVE, QP_SOLVERS),
     P("safety.timeout", NUMBER, 0.0,
       "Seconds without a usable measurement until the safe command. 0 means ten samples, and at "
       "least 0.25 s.", LIVE, minimum=0),

@@ -30,7 +30,6 @@ def tuned_scenario(
     recording, model = identified.recording, identified.model
     low, high = identified.u.min(axis=0), identified.u.max(axis=0)
     outputs, inputs = identified.rest(np.clip(0.0, low, high))
-    delay = int(model.delays.min(axis=1)[np.isfinite(model.delays.min(axis=1))].max())
     scenario = (
         Scenario("identified", {}, {})
         .changed(
@@ -40,7 +39,7 @@ def tuned_scenario(
                 "inputs": recording.inputs,
                 "model.type": "equations",
                 "model.equations": [equation.text for equation in identified.equations],
-                "horizon": delay + 20,
+                "horizon": model.longest_delay + 20,
                 "limits.input_min": low,
                 "limits.input_max": high,
                 "initial_input": np.clip(inputs, low, high),

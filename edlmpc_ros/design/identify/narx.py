@@ -12,6 +12,7 @@ from edlmpc_ros.design.identify.linear import LinearFit, Piece, lagged, mean_squ
 from edlmpc_ros.design.identify.structure import criterion, independent_samples
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.compiled import Compiled
+from edlmpc_ros.model.state_space import difference
 
 # A variable is (input, lag), with OUTPUT as the input for the output itself. A term is a product.
 OUTPUT = -1
@@ -197,7 +198,7 @@ class NarxSearch:
 
 def difference_matrix(order: int) -> Array:
     """Return the matrix that takes y(k-1) to y(k-order) to y(k-1) and its backward differences."""
-    rows = [np.atleast_1d(np.poly(np.ones(power))) for power in range(order)]
+    rows = [difference(power) for power in range(order)]
     return np.array([np.r_[row, np.zeros(order - len(row))] for row in rows])
 
 
