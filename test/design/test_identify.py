@@ -1,10 +1,17 @@
 import json
+import math
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from edlmpc_ros import LinearModel, from_equations, from_transfer_functions, load_scenario
+from edlmpc_ros import (
+    Controller,
+    LinearModel,
+    from_equations,
+    from_transfer_functions,
+    load_scenario,
+)
 from edlmpc_ros.design.identify.equation import Search
 from edlmpc_ros.design.identify.identification import identify
 from edlmpc_ros.design.logs.recording import Recording, Segment
@@ -190,3 +197,44 @@ def test_the_buck_converters_validation_log(edlmpc):
     assert free_run_fit("buck.yaml", u, y, start) == pytest.approx(figures["fit"], abs=0.1)
     assert free_run_fit("buck.yaml", u, y) >= 70
     assert edlmpc("simulate", "buck.yaml")[0] == 0
+
+
+def test_a_stretch_too_short_to_fit_is_noted():
+    u = steps(np.random.default_rng(0), 400)
+    y = outputs_of(LinearModel([0.8], [0.2]), u)
+    assert not identify(recording((u, y))).notes
+    assert identify(recording((u, y), (u[:15], y[:15]))).summary()["notes"] == [
+        "Left stretches under 20 samples out of the fit: 1."
+    ]
+
+
+def test_a_bag_of_a_turning_base_gives_a_controller_that_crosses_pi(edlmpc):
+    rosbag2 = pytest.importorskip("rosbags.rosbag2")
+    from rosbags.typesys import Stores, get_typestore
+
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    kinds = {name.split("/")[-1]: kind for name, kind in store.types.items()}
+    plant = LinearModel([1.8, -0.8], [0.02])
+    u = steps(np.random.default_rng(0), 600, hold=25)
+    yaw = 3 + outputs_of(plant, u)[:, 0]
+    with rosbag2.Writer(Path("bag"), version=9) as writer:
+        still = kinds["Vector3"](0, 0, 0)
+        for topic, messages in {
+            "/cmd_vel": [kinds["Twist"](still, kinds["Vector3"](0, 0, turn)) for (turn,) in u],
+            "/attitude": [kinds["Quaternion"](0, 0, np.sin(a / 2), np.cos(a / 2)) for a in yaw],
+        }.items():
+            kind = messages[0].__msgtype__
+            connection = writer.add_connection(topic, kind, typestore=store)
+            for k, message in enumerate(messages):
+                writer.write(connection, (10 + k) * 10**8, store.serialize_cdr(message, kind))
+    channels = ("--inputs", "turn=/cmd_vel:angular.z", "--outputs", "heading=/attitude:yaw")
+    code, out, _ = edlmpc("identify", "bag", *channels, "--out", "base.yaml", "--json")
+    assert code == 0 and json.loads(out)["fit"][0] > 99.9
+
+    controller = Controller.from_file("base.yaml")
+    assert controller.model.coefficients == pytest.approx(plant.coefficients, abs=1e-5)
+    angles = [3.0, 3.0]
+    for _ in range(200):
+        (turn,) = controller.step([math.remainder(angles[-1], math.tau)], [-3.0]).u
+        angles.append(1.8 * angles[-1] - 0.8 * angles[-2] + 0.02 * turn)
+    assert angles[-1] == pytest.approx(math.tau - 3, abs=1e-3) and min(angles) >= 3

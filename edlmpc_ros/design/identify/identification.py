@@ -100,6 +100,13 @@ class Identified:
             noise.append(np.nanmin(options) / math.sqrt(6))
         return np.array(noise)
 
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the log, in reading and in fitting."""
+        short = len(self.recording.segments) - len(self.comparisons[0].pieces[0])
+        left_out = f"Left stretches under {_MIN_PIECE} samples out of the fit: {short}."
+        return self.recording.notes + [left_out] * bool(short)
+
     def summary(self) -> dict[str, Any]:
         """Return the figures as JSON has them."""
         recording, last = self.recording, self.comparisons[-1]
@@ -118,7 +125,7 @@ class Identified:
                 "gain": self.gains,
                 "dead_time": (self.model.delays - 1) * recording.sample_time,
                 "noise": self.noise,
-                "notes": recording.notes,
+                "notes": self.notes,
                 "warnings": self.warnings(),
             }
         )

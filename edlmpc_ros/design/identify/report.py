@@ -15,7 +15,7 @@ _MAX_POINTS = 20_000
 def describe(identified: Identified) -> list[str]:
     """Return the lines that `edlmpc identify` prints."""
     recording, seconds = identified.recording, identified.recording.sample_time
-    lines = [f"{len(identified.y)} samples of {seconds:g} s", *recording.notes]
+    lines = [f"{len(identified.y)} samples of {seconds:g} s", *identified.notes]
     for row, (name, equation) in enumerate(
         zip(recording.outputs, identified.equations, strict=True)
     ):

@@ -80,6 +80,9 @@ def read_bag(path: Path, inputs: Sequence[str], outputs: Sequence[str], form: Lo
         wiring[f"{role}.topic"] = [one.topic for one in own]
         wiring[f"{role}.type"] = [types[one.topic] for one in own]
         wiring[f"{role}.fields"] = [one.path.text for one in own]
+    # The model is of the unwrapped angle, so the controller has to unwrap it too.
+    if angles := [one.path.channel for one in channels[len(inputs) :] if _wraps(one)]:
+        wiring["angles"] = angles
     return Log(series[: len(inputs)], series[len(inputs) :], notes, wiring)
 
 
@@ -165,9 +168,13 @@ def _read_messages(reader: Any, channels: list[_Channel]) -> tuple[dict[str, _To
     return topics, [np.array(column) for column in columns]
 
 
+def _wraps(channel: _Channel) -> bool:
+    return channel.path.steps[-1][0] in ("roll", "yaw")
+
+
 def _finish(channel: _Channel, values: Array, topic: _Topic, notes: list[str]) -> Array:
     """Refuse a channel that no message held, and take the jumps out of an angle."""
-    field, index = channel.path.steps[-1]
+    index = channel.path.steps[-1][1]
     known = np.isfinite(values)
     if not known.any():
         entry = index if isinstance(index, str) else channel.path.channel
@@ -175,9 +182,9 @@ def _finish(channel: _Channel, values: Array, topic: _Topic, notes: list[str]) -
         if topic.names and entry not in topic.names and not isinstance(index, int):
             hint = suggestion(entry, topic.names) or f"; {listing(sorted(topic.names))}"
         raise ConfigError(f"{channel.topic}: no message holds {excerpt(channel.path.text)}{hint}")
-    if field in ("roll", "yaw") and (np.abs(np.diff(values[known])) > np.pi).any():
+    if _wraps(channel) and (np.abs(np.diff(values[known])) > np.pi).any():
         values[known] = np.unwrap(values[known])
-        notes.append(f"Unwrapped the angle {channel.path.channel}; list it in `angles`.")
+        notes.append(f"Unwrapped the angle {channel.path.channel}.")
     return values
 
 
