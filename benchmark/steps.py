@@ -155,6 +155,10 @@ def against_peers() -> Iterator[Target]:
     Controller(case.scenario.model(), case.scenario.settings())
     yield f"{case.name}: seconds to configure", perf_counter() - start, 2, -1
 
+    # No target: the structured solvers, on a horizon that suits them.
+    case = Case("nonlinear 3x3, N = 200, limits active", *random_scenario(3, 200, True, True, 60))
+    compare(case, {key: make for key, make in nonlinear_peers(True).items() if "SQP" not in key[0]})
+
 
 def cached_gain() -> Iterator[Target]:
     """Measure the unconstrained linear step against one product with a gain of its size."""
