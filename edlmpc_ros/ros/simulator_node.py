@@ -1,9 +1,10 @@
 """The node `plant_simulator`."""
 
+from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from rclpy.clock import Clock as NodeClock
@@ -39,6 +40,18 @@ _PATIENCE_SECONDS = 10.0
 # /clock ticks this often in a sample, so that a timer can fire between two samples.
 _CLOCK_TICKS = 4
 _USUAL_PREVIEW = 50
+_KEPT_TRACES = 100
+
+
+class _Trace(NamedTuple):
+    """What the controller told of one step."""
+
+    stamp: int
+    values: dict[str, float]
+    status: str
+
+
+_NO_TRACE = _Trace(-1, {}, "")
 
 
 class SimulatorNode(Node):
@@ -57,12 +70,12 @@ class SimulatorNode(Node):
         self._plant = build_plant(values)
         self._input = self._plant.initial_input.copy()
         self._progress = Progress(values["steps"], self.get_logger().info)
-        self._trace: dict[str, float] = {}
-        self._status = ""
-        self._trace_stamp = -1
+        self._traces = deque([_NO_TRACE], maxlen=_KEPT_TRACES)
         self._answered: set[str] = set()
         self._sent = self._heard = monotonic()
         self._ticks = self._samples = self._last_sample = 0
+        # rclpy's first log line takes some 50 ms, so it has to come before the timer starts.
+        self.get_logger().info("starting in lockstep" if self._lockstep else "starting a free run")
         self._connect(values)
         self._log = RunLog(values, Path(values["out"]).expanduser() if values["out"] else None)
 
@@ -75,6 +88,7 @@ class SimulatorNode(Node):
         self._commands = links(values, "command", values["inputs"])
         sensors = links(values, "measurement", values["outputs"])
         self._writers = [Writer(link, "measurement") for link in sensors]
+        self._stamped = hasattr(sensors[0].message_type, "header")
         if self._lockstep:
             if not all(hasattr(link.message_type, "header") for link in sensors + self._commands):
                 raise ConfigError("lockstep: needs measurement and command types with a header")
@@ -118,23 +132,20 @@ class SimulatorNode(Node):
         self._continue_lockstep()
 
     def _on_trace(self, message: JointState) -> None:
-        self._trace = dict(zip(message.name, message.position, strict=False))
-        self._status, self._trace_stamp = (
-            message.header.frame_id,
-            to_nanoseconds(message.header.stamp),
-        )
+        values = dict(zip(message.name, message.position, strict=False))
+        header = message.header
+        self._traces.append(_Trace(to_nanoseconds(header.stamp), values, header.frame_id))
         self._continue_lockstep()
 
     def _continue_lockstep(self) -> None:
         if not self._lockstep or len(self._answered) < len(self._commands):
             return
+        stamp = self._plant.k * self._period
         # The log wants the trace too, but another kind of controller has none.
-        if self._trace_stamp == self._plant.k * self._period or not self.count_publishers(
-            self._trace_topic
-        ):
+        if self._traces[-1].stamp == stamp or not self.count_publishers(self._trace_topic):
             self._answered.clear()
-            if self._advance():
-                self._publish(self._plant.k * self._period)
+            if self._advance(stamp):
+                self._publish(stamp + self._period)
 
     def _repeat(self) -> None:
         self._complain_if_alone()
@@ -165,17 +176,26 @@ class SimulatorNode(Node):
     def _sample(self, stamp: int, steps: int) -> None:
         if self._values["wait_for_controller"] and not self._answered:
             self._complain_if_alone()
-        elif self._samples and not all(self._advance() for _ in range(steps)):
+        elif self._samples and not all(
+            self._advance(stamp - age * self._period) for age in range(steps, 0, -1)
+        ):
             return
         self._samples += 1
         self._publish(stamp)
 
-    def _advance(self) -> bool:
-        """Log the present sample and move on. Returns whether the run continues."""
+    def _trace_of(self, stamp: int) -> _Trace:
+        """Return a sample's own trace. With no stamps to go by, the latest has to do."""
+        if not self._stamped:
+            return self._traces[-1]
+        near = (one for one in reversed(self._traces) if 2 * abs(one.stamp - stamp) < self._period)
+        return next(near, _NO_TRACE)
+
+    def _advance(self, stamp: int) -> bool:
+        """Log the present sample, which has this stamp, and move on. Returns whether to go on."""
         if self.exit_code is not None:
             return False
-        plant = self._plant
-        self._log.add(plant, self._input, self._trace, self._status)
+        plant, trace = self._plant, self._trace_of(stamp)
+        self._log.add(plant, self._input, trace.values, trace.status)
         self._progress(plant.k)
         if 0 < self._values["steps"] <= plant.k:
             self.exit_code = 0
@@ -192,7 +212,8 @@ class SimulatorNode(Node):
         if self._values["disturbance.publish"]:
             # Until the controller has told its horizon, the first preview must cover any.
             unknown = MAX_HORIZON if self._lockstep and not plant.k else _USUAL_PREVIEW
-            rows = plant.disturbance.rows(plant.k, int(self._trace.get(":horizon", unknown)) + 1)
+            horizon = int(self._traces[-1].values.get(":horizon", unknown))
+            rows = plant.disturbance.rows(plant.k, horizon + 1)
             self._disturbance.publish(trajectory(plant.names, rows, stamp, self._period, 0))
         for writer in self._writers:
             writer.publish(plant.measurement.tolist(), stamp)

@@ -1,15 +1,18 @@
-"""The plants that are not our equations, free-running over DDS.
+"""Plants that run freely over DDS.
 
-The nodes start from the shipped files as they are, as under `ros2 launch`. A busy machine may
-stall them for a moment, so the tests judge the usual sample rather than the worst.
+The arm and the lab start from the shipped files as they are, as under `ros2 launch`. A busy
+machine may stall them for a moment, so the tests judge the usual sample rather than the worst.
 """
+
+import itertools
 
 import numpy as np
 import pytest
+from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
 
 from edlmpc_ros.scenario.scenario import find_scenario
-from support.scenarios import read_log
+from support.scenarios import LAG, read_log, write
 
 
 def run(stack, name, *arguments):
@@ -41,5 +44,27 @@ def test_the_lab_rides_its_ceiling_on_simulated_time(stack):
     assert len(log) == 241 and log["t1"].max() < 56.5
     assert np.median(asked) == pytest.approx(55, abs=0.7)
     for name, heater in (("t1", "heater1"), ("t2", "heater2")):
-        assert np.median(np.abs(log[f"{name}_ref"] - log[name])[-20:]) < 1
+        assert np.nanmedian(np.abs(log[f"{name}_ref"] - log[name])[-20:]) < 1
         assert 0 <= log[heater].min() <= log[heater].max() <= 100
+
+
+def test_a_free_run_logs_each_reference_at_its_own_sample_or_not_at_all(stack):
+    """The test is a controller that traces every second sample, with that sample as reference."""
+    plant = {"plant.steps": 60, "plant.disturbance.expressions": "0.01*k"}
+    path = write(stack.folder / "free.yaml", LAG, plant, {"plant.wait_for_controller": True})
+    process = stack.start_file(path, "-p", f"out:={stack.folder}", node="plant_simulator")
+    commands, traces = stack.talk("command"), stack.talk("edlmpc_controller/trace")
+    count = itertools.count()
+
+    def answer(sample):
+        commands.publish(JointState(name=["torque"], effort=[0.0]))
+        if next(count) % 2:
+            traces.publish(
+                JointState(header=sample.header, name=["angle:ref"], position=sample.position)
+            )
+
+    stack.node.create_subscription(JointState, "measurement", answer, 10)
+    assert stack.ended(process) == 0
+    log = read_log(stack.folder)
+    traced = np.isfinite(log["angle_ref"])
+    assert 0 < traced.sum() <= 31 and (log["angle_ref"] == log["angle"])[traced].all()
