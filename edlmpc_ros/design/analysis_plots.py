@@ -22,7 +22,7 @@ def plot_analysis(analysis: Analysis, folder: Path) -> list[str]:
     figures = {
         "poles": _poles(analysis.loop),
         "responses": _responses(analysis),
-        "sweep": _sweep(analysis.loop),
+        "sweep": _sweep(analysis.loop, analysis.models.values["sample_time"]),
     }
     if analysis.run:
         figures["radius"], (axis,) = panels("Spectral radius along the run (local)", 1)
@@ -39,7 +39,7 @@ def _poles(loop: LinearLoop) -> Any:
     circle = np.exp(1j * np.linspace(0, math.tau, 300))
     axis.plot(circle.real, circle.imag, color="gray", linewidth=1)
     plant = loop.a.roots()
-    axis.plot(plant.real, plant.imag, "o", fillstyle="none", label="plant")
+    axis.plot(plant.real, plant.imag, "+", markersize=11, label="plant")
     axis.plot(loop.poles.real, loop.poles.imag, "x", markersize=9, label="closed loop")
     axis.set(aspect="equal", xlabel="real", ylabel="imaginary")
     return figure
@@ -48,11 +48,17 @@ def _poles(loop: LinearLoop) -> Any:
 def _responses(analysis: Analysis) -> Any:
     loop, values = analysis.loop, analysis.models.values
     start, seconds = loop.problem.horizon + 1, values["sample_time"]
-    settling = settling_samples(loop) if loop.stable else 30
-    samples = start + max(round(2.5 * min(settling, 4000)), 2 * len(loop.matrix.terms))
+    if loop.stable:
+        title, length = "Responses", round(2.5 * min(settling_samples(loop), 4000))
+        length = max(length, 2 * len(loop.matrix.terms))
+    else:
+        # Only until it has grown about thirtyfold, or nothing but the end would show.
+        growing = 3.5 / max(math.log(loop.spectral_radius), 0.02)
+        title, length = "UNSTABLE: responses", loop.problem.model.longest_delay + round(growing) + 2
+    samples = start + length
     times = (np.arange(samples) - start) * seconds
     count = min(loop.outputs, _MAX_CHANNELS)
-    figure, axes = panels("Responses to a unit step at time 0", 2 * count + loop.stable, 2, False)
+    figure, axes = panels(f"{title} to a unit step at time 0", 2 * count + loop.stable, 2, False)
     names = [*values["outputs"], *values["inputs"]]
     for column, sources in enumerate((("setpoint", "reference"), ("disturbance", "compensated"))):
         responses = [step_responses(loop, source, samples, start) for source in sources]
@@ -78,7 +84,7 @@ def _responses(analysis: Analysis) -> Any:
     return figure
 
 
-def _sweep(loop: LinearLoop) -> Any:
+def _sweep(loop: LinearLoop, sample_time: float) -> Any:
     problem = loop.problem
     settings, horizon = problem.settings, problem.horizon
     output_weight = problem.output_weight.reshape(horizon, -1).mean(axis=0)
@@ -103,7 +109,8 @@ def _sweep(loop: LinearLoop) -> Any:
                 )
                 row[0] = other.spectral_radius
                 if other.stable:
-                    row[1:] = Robustness(other, 300).sensitivity.max(), settling_samples(other)
+                    row[1] = Robustness(other, 300).sensitivity.max()
+                    row[2] = settling_samples(other) * sample_time
         except ConfigError:
             continue
         for axis, column in zip(axes, rows.T, strict=True):
@@ -113,8 +120,8 @@ def _sweep(loop: LinearLoop) -> Any:
     axes[0].axhline(1, color="tab:red", linestyle=":")
     axes[0].set(ylabel="spectral radius", ylim=(None, min(axes[0].get_ylim()[1], 1.5)))
     axes[1].set(ylabel="peak sensitivity", ylim=(1, min(max(axes[1].get_ylim()[1], 2), 10)))
-    axes[2].set(ylabel="settling, samples", xlabel="lambda (weights.move)")
-    if axes[2].get_ylim()[1] > 1:
+    axes[2].set(ylabel="settling, seconds", xlabel="lambda (weights.move)")
+    if any(np.isfinite(line.get_ydata()).any() for line in axes[2].lines):
         axes[2].set_yscale("log")
     for axis in axes if present else ():
         axis.axvline(present, color="black", linewidth=1, label="now")

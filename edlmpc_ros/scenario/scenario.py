@@ -124,6 +124,8 @@ def parse_overrides(assignments: Iterable[str]) -> Values:
         if not equals:
             raise ConfigError(f"--set: expected NAME=VALUE, got {excerpt(assignment)}")
         name = name.strip().removesuffix(":")
+        if name in SIMULATOR and name not in CONTROLLER:
+            raise ConfigError(f"--set: {name} is the simulator's; did you mean '{_PLANT}{name}'?")
         schema = SIMULATOR if name.startswith(_PLANT) else CONTROLLER
         overrides[name] = parse_value(name.removeprefix(_PLANT), text, schema)
     return overrides

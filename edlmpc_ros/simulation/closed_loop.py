@@ -7,6 +7,7 @@ import numpy as np
 
 from edlmpc_ros.control.controller import Controller
 from edlmpc_ros.control.result import StepResult
+from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.scenario.build import build_reference, build_safe_input
 from edlmpc_ros.scenario.scenario import Scenario
@@ -25,6 +26,11 @@ class ClosedLoop:
         self.controller = Controller(scenario.model(), scenario.settings())
         self._reference = build_reference(self._values)
         build_safe_input(self._values, self.controller.problem)
+        if self._values["model.initial_gain"] and not scenario.has_plant_model:
+            raise ConfigError(
+                "plant_simulator: needs a model of its own, since the controller has only a guess; "
+                "give it one, as with --set plant.model.equations=..."
+            )
         self.plant_values = scenario.plant
         self.plant = build_plant(self.plant_values)
         self.steps = self.plant_values["steps"] or DEFAULT_STEPS

@@ -38,6 +38,7 @@ def test_a_file_with_no_simulator_runs_against_its_own_model(edlmpc, tmp_path):
     [
         ("horizn=4", "did you mean 'horizon'"),
         ("plant.sed=4", "did you mean 'seed'"),
+        ("steps=4", "did you mean 'plant.steps'"),
         ("weights=1", "did you mean 'weights."),
         ("horizon", "expected NAME=VALUE"),
         ("horizon=2", "smallest horizon that works is 3"),
@@ -82,3 +83,12 @@ def test_bad_input_gets_one_line_and_exit_code_2(edlmpc, tmp_path, command, sett
 def test_bad_arguments(edlmpc, arguments, cause):
     code, _, err = edlmpc("simulate", *arguments)
     assert code == 2 and cause in err and err.count("\n") == 1
+
+
+def test_a_controller_with_only_a_guess_asks_for_a_plant(edlmpc, tmp_path):
+    guess = {"model.type": "adaptive", "model.equations": [], "model.initial_gain": 0.5}
+    path = write(tmp_path / "guess.yaml", LAG, guess)
+    code, _, err = edlmpc("simulate", path)
+    assert code == 2 and "needs a model of its own" in err
+    plant = f"plant.model.equations={LAG['model.equations'][0]}"
+    assert edlmpc("simulate", path, "--set", plant, "--set", "plant.steps=5")[0] == 0

@@ -58,8 +58,8 @@ def plot_fit(identified: Identified, path: Path) -> str:
             measured = np.concatenate([y for _, y in comparison.pieces[row]])
             margin = 0.25 * np.ptp(measured)
             simulated = np.clip(np.concatenate(comparison.simulated[row]), -1e100, 1e100)
-            axis.plot(times, measured[shown], color="gray", linewidth=1, label="measured")
-            axis.plot(times, simulated[shown], label="model")
+            axis.plot(times, measured[shown], color="silver", linewidth=3, label="measured")
+            axis.plot(times, simulated[shown], linewidth=1, label="model")
             axis.set(ylabel=name, ylim=(measured.min() - margin, measured.max() + margin))
             role = "validation" if column else "identification"
             axis.set_title(f"{role}: fit {max(comparison.fits[row], -999):.1f} %", fontsize=10)
