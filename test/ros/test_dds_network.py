@@ -24,7 +24,7 @@ rclpy.spin(node)
 
 
 def run(*command, text=None):
-    subprocess.run(command, input=text, text=True, check=True, capture_output=True)
+    return subprocess.run(command, input=text, text=True, check=True, capture_output=True).stdout
 
 
 class Host:
@@ -43,6 +43,9 @@ class Host:
         )
         inside = ("sh", "-ec", setup, self.memory, self.identity)
         return ("ip", "netns", "exec", self.name, *inside, "env", f"ROS_STATIC_PEERS={self.peer}")
+
+    def connected(self):
+        return "state UP" in run("ip", "-n", self.name, "link", "show", "wire")
 
     def lose(self, percent):
         """Drop this share of the packets that arrive."""
@@ -92,6 +95,8 @@ def test_packet_loss_and_a_cut_of_two_seconds(hosts, stack, tmp_path, both_ways)
     }
     path = write(tmp_path / "far.yaml", LAG, values)
     near, far = hosts
+    # The kernel takes up to a second to report a new link, and Fast DDS looks only at start-up.
+    stack.until(lambda: near.connected() and far.connected())
     stack.spawn(*near.prefix, sys.executable, "-c", LISTENER)
     stack.start_file(path, prefix=near.prefix)
     stack.start_file(path, node="plant_simulator", prefix=far.prefix)
@@ -117,7 +122,10 @@ def test_packet_loss_and_a_cut_of_two_seconds(hosts, stack, tmp_path, both_ways)
 
     log = read_log(tmp_path)[: end - 2]
     errors = log["angle_ref"] - log["angle"]
-    assert rms(errors[cut - 70 : cut - 2]) < 0.05 and rms(errors[-70:]) < 0.05
+    for part in (errors[cut - 70 : cut - 2], errors[-70:]):
+        # A sample whose trace was lost has no reference in the log.
+        known = part[np.isfinite(part)]
+        assert len(known) > 20 and rms(known) < 0.05
     assert np.abs(log["torque"]).max() <= 3
     during = log["torque"][mended - 30 : mended - 2]
     # Over a dead link the plant keeps the last command that reached it.
