@@ -4,8 +4,7 @@ import json
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from edlmpc_ros.cli.design_options import add_point, plotting, read_point
-from edlmpc_ros.cli.options import add_scenario, read_scenario, say
+from edlmpc_ros.cli.options import add_point, add_scenario, plotting, read_point, read_scenario, say
 from edlmpc_ros.design.analysis import analyze
 from edlmpc_ros.design.analysis_plots import plot_analysis
 from edlmpc_ros.design.verdict import verdict

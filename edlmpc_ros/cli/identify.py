@@ -5,9 +5,16 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from edlmpc_ros.cli.design_options import add_aim, add_out_file, check_out_file, plotting, read_aim
 from edlmpc_ros.cli.log_options import add_log_format, read_log_format
-from edlmpc_ros.cli.options import add_overrides, say
+from edlmpc_ros.cli.options import (
+    add_aim,
+    add_out_file,
+    add_overrides,
+    check_out_file,
+    plotting,
+    read_aim,
+    say,
+)
 from edlmpc_ros.design.identify.controller_file import tuned_scenario
 from edlmpc_ros.design.identify.equation import MODEL_KINDS, Search
 from edlmpc_ros.design.identify.identification import identify

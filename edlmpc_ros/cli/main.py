@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.add_argument("--version", action="version", version=__version__)
         commands = parser.add_subparsers(metavar="COMMAND", required=True)
         arguments = sys.argv[1:] if arguments is None else arguments
-        # The design commands take a second to import, so only a list of all of them pays for that.
+        # The design commands are slow to import, so a named command loads only itself.
         for name in [one for one in arguments[:1] if one in COMMANDS] or COMMANDS:
             module = import_module(f"edlmpc_ros.cli.{name}")
             command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)

@@ -2,15 +2,17 @@
 
 from argparse import ArgumentParser, Namespace
 
-from edlmpc_ros.cli.design_options import (
+from edlmpc_ros.cli.options import (
     add_aim,
     add_out_file,
     add_point,
+    add_scenario,
     check_out_file,
     read_aim,
     read_point,
+    read_scenario,
+    say,
 )
-from edlmpc_ros.cli.options import add_scenario, read_scenario, say
 from edlmpc_ros.design.tuner import tune
 from edlmpc_ros.scenario.parameter_file import format_value
 from edlmpc_ros.scenario.text import write_text
