@@ -11,14 +11,14 @@ R and Q come from the weights. A d(prediction) = B d(plan) is the model, lineari
 """
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg.lapack import dgbsv
 
 from edlmpc_ros.control.box import search_faces
 from edlmpc_ros.control.problem import Problem
-from edlmpc_ros.control.rollout import Stages
+from edlmpc_ros.control.rollout import Rollout, Stages
 from edlmpc_ros.control.subproblem import Step
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.model.linear import LinearModel
 
 # What a column of the band costs, alone and for each entry of its width squared. The unit is one
 # multiplication of the dense form, which runs far nearer to the processor's peak.
@@ -39,8 +39,7 @@ class BandedSubproblem:
         multipliers, self._plan, self._prediction = np.split(place, [length, length + size])
         self._order = len(place)
 
-        difference = variables.difference
-        moves = sparse.coo_matrix(difference.T @ sparse.diags(problem.move_weight) @ difference)
+        moves = variables.sparse_move_hessian(problem.move_weight)
         self._entries = np.flatnonzero(stages.columns < length + size)
         equations = np.r_[multipliers, multipliers[stages.rows[self._entries]]]
         unknowns = np.r_[self._prediction, self._plan][
@@ -59,12 +58,12 @@ class BandedSubproblem:
         self._plan_row = np.searchsorted(self._plan, self._rows[self._by_plan])
 
     def pays(self, affine: bool) -> bool:
-        """Tell whether the system is regular, and measured costs put it ahead of the dense form."""
-        problem, size = self._problem, len(self._plan)
+        """Tell whether measured costs put this ahead of the dense form."""
+        size = len(self._plan)
         dense = (self._stages.length + size) * size**2
         banded = self._order * (_COLUMN_COST + _BAND_COST * self._width**2)
         # An affine prediction has its dense Jacobian already.
-        return bool(problem.move_weight.all()) and banded * (3 if affine else 1) < dense
+        return banded * (3 if affine else 1) < dense
 
     def solve(
         self, plan: Array, prediction: Array, error: Array, pull: Array, anchor: Array
@@ -99,10 +98,19 @@ class BandedSubproblem:
             return None
         change, outputs = found[0], solution[self._prediction]
         target = np.clip(plan + change, limits.lower, limits.upper)
-        if not limits.contain(target, anchor) or (
-            problem.output_limited and problem.excess(prediction + outputs).any()
-        ):
+        if not problem.allows(target, anchor, prediction + outputs):
             return None
         moves = problem.variables.moves(change, np.zeros_like(anchor))
         promised = (problem.output_weight * outputs) @ outputs + problem.move_weight @ moves**2
         return Step(change, gradient, promised)
+
+
+def banded_if_faster(problem: Problem, rollout: Rollout) -> BandedSubproblem | None:
+    """Return the banded form where it is allowed, regular and the faster one."""
+    if problem.settings.qp_solver != "auto" or not problem.move_weight.all():
+        return None
+    # A linear model's Hessian never changes, so the dense form's factors are used again.
+    if isinstance(problem.model, LinearModel):
+        return None
+    banded = BandedSubproblem(problem, rollout.stages)
+    return banded if banded.pays(rollout.affine) else None

@@ -69,7 +69,7 @@ def suits(problem: Problem, model: SymbolicModel) -> bool:
 class Kernel:
     """Iterates on a state: the trial plan, the best plan so far, its cost, and the multiplier.
 
-    The first iteration has a function of its own, which is half as long.
+    The first iteration has a function of its own, with no second-order terms and no way back.
     """
 
     def __init__(self, problem: Problem, model: SymbolicModel) -> None:

@@ -173,21 +173,17 @@ class KernelLaw(Law):
         self._unchecked = problem.limits.move_limited or problem.output_limited
 
     def solve(self, window: Array, k: int, budget: float) -> StepResult:
-        last = self._last_plan
+        problem, last = self.problem, self._last_plan
         if last is None:
-            last = window[self.problem.window.last_input][self.problem.variables.channel]
+            last = window[problem.window.last_input][problem.variables.channel]
         plan = self._kernel.minimize(last, window, k)
         if plan is None or (
-            self._unchecked and not self._allowed(plan, self._kernel.prediction, window)
+            self._unchecked
+            and not problem.allows(plan, window[problem.window.last_input], self._kernel.prediction)
         ):
             return super().solve(window, k, budget)
         self._last_plan = plan
         return StepResult(plan[: self._inputs].copy(), Status.OK, k, self, window, plan)
-
-    def _allowed(self, plan: Array, prediction: Array, window: Array) -> bool:
-        problem = self.problem
-        inside = problem.limits.contain(plan, window[problem.window.last_input])
-        return inside and not (problem.output_limited and problem.excess(prediction).any())
 
 
 class ExplicitLaw(Law):

@@ -6,14 +6,13 @@ from time import perf_counter
 
 import numpy as np
 
-from edlmpc_ros.control.banded import BandedSubproblem
+from edlmpc_ros.control.banded import banded_if_faster
 from edlmpc_ros.control.problem import Problem
 from edlmpc_ros.control.qp import OutOfTimeError, SolveError
 from edlmpc_ros.control.result import Status
 from edlmpc_ros.control.rollout import Rollout
 from edlmpc_ros.control.subproblem import Step, Subproblem
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.linear import LinearModel
 
 # A plan is final when a step promises less than this share of J, or of the size of the outputs.
 COST_TOLERANCE = 1e-13
@@ -31,17 +30,15 @@ class Optimizer:
 
     def __init__(self, problem: Problem, rollout: Rollout) -> None:
         self._problem, self._rollout = problem, rollout
-        self._banded: BandedSubproblem | None = None
-        # A linear model's Hessian never changes, so the dense form's factors are used again.
-        if problem.settings.qp_solver == "auto" and not isinstance(problem.model, LinearModel):
-            banded = BandedSubproblem(problem, rollout.stages)
-            self._banded = banded if banded.pays(rollout.affine) else None
-        if self._banded is None:
+        self._banded = banded_if_faster(problem, rollout)
+        limits = problem.limits
+        other_limits = limits.move_limited or limits.energy_limited or problem.output_limited
+        if self._banded is None or other_limits:
             self._subproblem = Subproblem(problem)
 
     @cached_property
     def _subproblem(self) -> Subproblem:
-        """The dense form. Behind the banded one it is built only if a step needs it."""
+        """The dense form. Where the banded one covers every limit, it is built only on demand."""
         return Subproblem(self._problem)
 
     def minimize(

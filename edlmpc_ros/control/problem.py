@@ -76,6 +76,11 @@ class Problem:
         """Return how far each prediction lies outside its limits."""
         return np.abs(prediction - np.clip(prediction, self.output_min, self.output_max))
 
+    def allows(self, plan: Array, last_input: Array, prediction: Array) -> bool:
+        """Tell whether a plan and its prediction lie inside all limits."""
+        inside = self.limits.contain(plan, last_input)
+        return inside and not (self.output_limited and self.excess(prediction).any())
+
     def breaks_output_limit(self, prediction: Array) -> bool:
         """Tell whether a prediction lies outside its limits by more than rounding."""
         if not self.output_limited:

@@ -54,6 +54,10 @@ class Variables:
         inputs = self.input_count
         return values - np.bincount(self._before, values, inputs + self.size)[inputs:]
 
-    def move_hessian(self, weights: Array) -> Array:
+    def sparse_move_hessian(self, weights: Array) -> sparse.coo_matrix:
         """Return the Hessian of half the weighted squared moves, (size, size)."""
-        return (self.difference.T @ sparse.diags(weights) @ self.difference).toarray()
+        return sparse.coo_matrix(self.difference.T @ sparse.diags(weights) @ self.difference)
+
+    def move_hessian(self, weights: Array) -> Array:
+        """Return the same as an array."""
+        return self.sparse_move_hessian(weights).toarray()

@@ -52,7 +52,7 @@ def _responses(analysis: Analysis) -> Any:
         title, length = "Responses", round(2.5 * min(settling_samples(loop), 4000))
         length = max(length, 2 * len(loop.matrix.terms))
     else:
-        # Only until it has grown about thirtyfold, or nothing but the end would show.
+        # A few time constants of the growth, or nothing but the end would show.
         growing = 3.5 / max(math.log(loop.spectral_radius), 0.02)
         title, length = "UNSTABLE: responses", loop.problem.model.longest_delay + round(growing) + 2
     samples = start + length
