@@ -32,6 +32,7 @@ setup(
         "numpy>=1.21",
         "scipy>=1.8",
         "casadi>=3.6",
+        "llvmlite>=0.45",
         "osqp>=1.0",
         "daqp>=0.11",
         "PyYAML>=5.4",

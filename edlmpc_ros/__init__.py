@@ -20,10 +20,10 @@ if TYPE_CHECKING:
     from edlmpc_ros.model.transfer_function import (
         from_transfer_functions as from_transfer_functions,
     )
+    from edlmpc_ros.problem.settings import Excitation as Excitation
+    from edlmpc_ros.problem.settings import Limits as Limits
+    from edlmpc_ros.problem.settings import Settings as Settings
     from edlmpc_ros.scenario.estimate import save_estimate as save_estimate
-    from edlmpc_ros.solve.settings import Excitation as Excitation
-    from edlmpc_ros.solve.settings import Limits as Limits
-    from edlmpc_ros.solve.settings import Settings as Settings
     from edlmpc_ros.solve.status import Status as Status
 
 __version__ = "0.1.0"
@@ -35,11 +35,11 @@ _MODULES = {
     "Aim": "design.tuner",
     "ConfigError": "errors",
     "Controller": "design.controller",
-    "Excitation": "solve.settings",
-    "Limits": "solve.settings",
+    "Excitation": "problem.settings",
+    "Limits": "problem.settings",
     "LinearModel": "model.linear",
     "PythonModel": "model.python",
-    "Settings": "solve.settings",
+    "Settings": "problem.settings",
     "Status": "solve.status",
     "StepResult": "control.result",
     "analyze": "design.analysis",

@@ -9,7 +9,9 @@ import edlmpc_ros
 ROOT = Path(edlmpc_ros.__file__).parent
 LAYERS = [
     "errors",
+    "native",
     "model",
+    "problem",
     "solve",
     "control",
     "scenario",

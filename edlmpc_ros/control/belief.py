@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.solve.problem import Problem
+from edlmpc_ros.problem.problem import Problem
 
 
 class Belief(NamedTuple):

@@ -15,9 +15,9 @@ from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.rigid_body import RigidBody
+from edlmpc_ros.problem.problem import Problem
+from edlmpc_ros.problem.settings import MAX_HORIZON, Settings, per_channel
 from edlmpc_ros.solve.laws import Law, build_law
-from edlmpc_ros.solve.problem import Problem
-from edlmpc_ros.solve.settings import MAX_HORIZON, Settings, per_channel
 from edlmpc_ros.solve.status import Status
 
 # The sampling of differential equations is checked at every so many steps, and after a bad one.

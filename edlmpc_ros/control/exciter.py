@@ -31,15 +31,13 @@ class Exciter:
         else:
             wanted = own + (signal - self._added)[variables.channel]
         anchor = limits.anchor(window[problem.window.last_input])
-        allowed = (
-            problem.excess(result.prediction.ravel()).sum() if problem.output_limited else None
-        )
+        soft = any(term.soft for term in problem.terms)
+        allowed = problem.excess(result.point) if soft else 0.0
         for share in (1, 0.5, 0.25, 0.1):
             plan = limits.admit(share * wanted + (1 - share) * own, anchor)
             if (
-                allowed is None
-                or problem.excess(law.path(window, plan, result.k)[problem.stages.outputs]).sum()
-                <= allowed
+                not soft
+                or problem.excess(law.play(law.unplayed(window, plan), result.k)) <= allowed
             ):
                 u = plan[:inputs]
                 self._added = signal if excitation.open_loop else self._added + u - result.u

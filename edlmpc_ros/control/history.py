@@ -12,7 +12,7 @@ from edlmpc_ros.control.pose_filter import PoseFilter
 from edlmpc_ros.control.state_filter import StateFilter
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.solve.problem import Problem
+from edlmpc_ros.problem.problem import Problem
 
 # How many samples late a measurement may be and still correct the history.
 MAX_LATENESS = 100

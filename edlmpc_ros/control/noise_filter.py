@@ -9,7 +9,7 @@ from edlmpc_ros.control.uncertainty import Uncertainty
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.solve.problem import Problem
+from edlmpc_ros.problem.problem import Problem
 
 FILTER_DEGREE = 3
 # A larger state makes a Kalman filter cost more than any step.

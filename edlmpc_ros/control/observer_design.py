@@ -16,7 +16,7 @@ import numpy as np
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.observability import null_vector
-from edlmpc_ros.solve.riccati import solve_riccati
+from edlmpc_ros.problem.riccati import solve_riccati
 
 # In radians a sample: the bandwidth with no filter, and the slowest that is looked at.
 _FASTEST, _SLOW = 3.0, 1e-2

@@ -8,8 +8,8 @@ import numpy as np
 from edlmpc_ros.control.observer_design import HEADING, Design, Disturbances, bandwidth, companion
 from edlmpc_ros.control.state_filter import StateFilter
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.solve.problem import Problem
-from edlmpc_ros.solve.riccati import solve_riccati
+from edlmpc_ros.problem.problem import Problem
+from edlmpc_ros.problem.riccati import solve_riccati
 
 # The drive's errors are learnt at this share of the bandwidth.
 _DRIVE_SHARE = 0.5

@@ -1,6 +1,6 @@
 """What one step returns."""
 
-import numpy as np
+import math
 
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.solve.laws import Law, Solution
@@ -10,10 +10,10 @@ from edlmpc_ros.solve.status import Status
 class StepResult:
     """The command `u`, (inputs,), and its `status`. The rest is worked out when it is read."""
 
-    __slots__ = ("_law", "_path", "_pjm", "_plan", "_window", "k", "status", "u")
+    __slots__ = ("_law", "_pjm", "_point", "_window", "k", "status", "u")
 
     def __init__(self, solution: Solution, k: int, law: Law, window: Array) -> None:
-        self.u, self.status, self._plan, self._path = solution
+        self.u, self.status, self._point = solution
         self.k, self._law, self._window = k, law, window
         self._pjm: Array | None = None
 
@@ -26,15 +26,29 @@ class StepResult:
     def plan(self) -> Array:
         """The planned inputs u(k) to u(k+N-1), (N, inputs)."""
         problem = self._law.problem
-        return np.concatenate((self._whole_plan(), problem.limits.rest))[problem.variables.source]
+        return self._planned()[problem.layout.plan.start + problem.variables.source]
 
     @property
     def prediction(self) -> Array:
         """The predicted outputs y(k+1) to y(k+N), (N, outputs)."""
-        problem, plan = self._law.problem, self._whole_plan()
-        if self._path is None:
-            self._path = self._law.path(self._window, plan, self.k)
-        return self._path[problem.stages.outputs].reshape(problem.horizon, -1)
+        problem = self._law.problem
+        return self.point[problem.layout.outputs].reshape(problem.horizon, -1)
+
+    @property
+    def active_limits(self) -> list[str]:
+        """The names of the hard limits that the command touches, and the soft ones on the path."""
+        point, problem = self.point.copy(), self._law.problem
+        point[problem.layout.plan][: len(self.u)] = self.u
+        point[problem.layout.anchor] = self._window[problem.window.last_input]
+        return problem.active_limits(point)
+
+    @property
+    def point(self) -> Array:
+        """The plan with its path and its window, as the problem lays them out."""
+        point = self._planned()
+        if math.isnan(point[0]):
+            point = self._point = self._law.play(point, self.k)
+        return point
 
     @property
     def estimate(self) -> Array:
@@ -54,20 +68,17 @@ class StepResult:
 
     def settle(self) -> None:
         """Work all of it out now, because the model will have changed by the next step."""
-        self._path, self._pjm = (
-            self._law.path(self._window, self._whole_plan(), self.k),
-            self.pjm.copy(),
-        )
+        self._point, self._pjm = self.point, self.pjm.copy()
 
     def replaced(self, u: Array, k: int) -> "StepResult":
         """Return what stands for a later sample k at which the safe command `u` went out."""
-        plan = u[self._law.problem.variables.channel]
-        return StepResult((u, Status.SAFE, plan, None), k, self._law, self._window)
+        point = self._law.unplayed(self._window, u[self._law.problem.variables.channel])
+        return StepResult((u, Status.SAFE, point), k, self._law, self._window)
 
-    def _whole_plan(self) -> Array:
-        if self._plan is None:
-            self._plan, self._path = self._law.complete(self._window, self.k)
-        return self._plan
+    def _planned(self) -> Array:
+        if self._point is None:
+            self._point = self._law.complete(self._window, self.k)
+        return self._point
 
     def __repr__(self) -> str:
         return f"StepResult(k={self.k}, u={self.u}, status='{self.status}')"

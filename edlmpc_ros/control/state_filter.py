@@ -13,7 +13,7 @@ from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.observability import blind_mode
-from edlmpc_ros.solve.problem import Problem
+from edlmpc_ros.problem.problem import Problem
 
 # A nonlinear model's noises follow its slopes at every so many samples, midway between the checks
 # of its sampling, so that no step has to do both.

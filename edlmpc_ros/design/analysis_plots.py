@@ -12,8 +12,8 @@ from edlmpc_ros.design.closing import close_loop
 from edlmpc_ros.design.linear_loop import LinearLoop
 from edlmpc_ros.design.robustness import Robustness
 from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.problem.settings import MAX_HORIZON, per_step
 from edlmpc_ros.simulation.plots import panels, save
-from edlmpc_ros.solve.settings import MAX_HORIZON, per_step
 
 _MAX_CHANNELS = 4
 

@@ -7,7 +7,7 @@ from edlmpc_ros.design.linear_loop import LinearLoop
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.polynomial_loop import PolynomialLoop
 from edlmpc_ros.design.state_loop import StateLoop
-from edlmpc_ros.solve.settings import Settings, numbers
+from edlmpc_ros.problem.settings import Settings, numbers
 
 # The paper's prediction matrices lose as many digits as a pole grows by over the horizon.
 _MAX_GROWTH = 1e4

@@ -11,8 +11,8 @@ from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.polynomial import Polynomial
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.solve.problem import Problem
-from edlmpc_ros.solve.settings import Limits, Settings
+from edlmpc_ros.problem.problem import Problem
+from edlmpc_ros.problem.settings import Limits, Settings
 
 Realization: TypeAlias = "tuple[Array, Array, Array, Array]"
 

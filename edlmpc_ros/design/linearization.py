@@ -12,13 +12,11 @@ from edlmpc_ros.design.prediction import PredictionMatrices, prediction_matrices
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.solve.linear import LinearMaps
-from edlmpc_ros.solve.problem import Problem
-from edlmpc_ros.solve.status import SolveError
+from edlmpc_ros.problem.problem import Problem
+from edlmpc_ros.solve.gain import OVERFLOW, first_move_gain
 
 # Rounding moves a double pole by less than this.
 _ON_CIRCLE = 1e-7
-_OVERFLOW = "horizon: the model's prediction overflows over it; shorten it"
 
 
 class Linearization:
@@ -95,7 +93,7 @@ class Linearization:
             with np.errstate(all="ignore"):
                 matrices = prediction_matrices(self.model, [self.jacobian] * horizon)
             if not all(np.abs(matrix).max() < 1e100 for matrix in matrices):
-                raise ConfigError(_OVERFLOW)
+                raise ConfigError(OVERFLOW)
             self._matrices = {horizon: matrices}
         return self._matrices[horizon]
 
@@ -104,15 +102,8 @@ class Linearization:
         weights = problem.output_weight, problem.move_weight, problem.input_weight
         key = (problem.settings.terminal_cost, *(part.tobytes() for part in weights))
         if key not in self._gains:
-            try:
-                with np.errstate(all="ignore"):
-                    gain = LinearMaps(problem, self.jacobian).gain()
-            except ConfigError:
-                raise
-            except (SolveError, ValueError, np.linalg.LinAlgError):
-                raise ConfigError(_OVERFLOW) from None
-            if not np.isfinite(gain).all():
-                raise ConfigError(_OVERFLOW)
+            with np.errstate(all="ignore"):
+                gain = first_move_gain(problem, self.jacobian)
             self._gains = {key: gain}
         return self._gains[key]
 

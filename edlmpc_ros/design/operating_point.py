@@ -13,13 +13,12 @@ from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.observability import growing_blind_states
 from edlmpc_ros.model.rigid_body import RigidBody
+from edlmpc_ros.problem.settings import per_channel
 from edlmpc_ros.scenario.build import build_model
 from edlmpc_ros.scenario.scenario import Scenario
 from edlmpc_ros.scenario.schema import PLANT_MODEL_TYPES
 from edlmpc_ros.simulation.closed_loop import ClosedLoop
 from edlmpc_ros.simulation.plant import signal_formulas
-from edlmpc_ros.simulation.trace import hidden_names
-from edlmpc_ros.solve.settings import per_channel
 
 MAX_RUN_POINTS = 1000
 
@@ -36,7 +35,7 @@ class Position(NamedTuple):
         """Return a model's channels here. A state that is not known has its initial value."""
         channels = model.initial_state.copy()
         channels[: model.output_count] = self.outputs
-        for index, name in enumerate(hidden_names(model), model.output_count):
+        for index, name in enumerate(model.hidden_names, model.output_count):
             channels[index] = self.hidden.get(name, channels[index])
         return channels
 
@@ -117,8 +116,8 @@ class Models:
         With none given, it is the rest point nearest to where the scenario starts.
         """
         given, values, plant = given or {}, self.values, self.plant or self.model
-        own = hidden_names(self.model)
-        hidden = list(dict.fromkeys(hidden_names(plant) + own))
+        own = self.model.hidden_names
+        hidden = list(dict.fromkeys(plant.hidden_names + own))
         names = [*values["outputs"], *values["inputs"], *hidden, *values["signals"]]
         for name in given:
             if name not in names:
@@ -144,7 +143,7 @@ class Models:
             if moving.any():
                 position, resting = self._rest(plant, start, set(given), moving)
         if not resting and not self.linear:
-            rest = "".join(f", and {name}" for name in hidden_names(plant) if name not in given)
+            rest = "".join(f", and {name}" for name in plant.hidden_names if name not in given)
             raise ConfigError(
                 f"--at: the plant cannot rest there; give every output and input{rest}"
             )
@@ -204,7 +203,7 @@ class Models:
 
         The `moving` channels need not rest.
         """
-        count, channels, hidden = model.output_count, model.channel_count, hidden_names(model)
+        count, channels, hidden = model.output_count, model.channel_count, model.hidden_names
         names = [*self.values["outputs"], *hidden]
         names += [""] * (channels - len(names)) + [*self.values["inputs"]]
         free = np.array([name not in held for name in names])

@@ -11,11 +11,10 @@ from edlmpc_ros.design.operating_point import Models, OperatingPoint, unbound_ch
 from edlmpc_ros.design.steps import limits_only, roomy_point
 from edlmpc_ros.errors import ConfigError, excerpt
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.problem.settings import per_channel, per_step
 from edlmpc_ros.scenario.build import build_reference
 from edlmpc_ros.simulation.closed_loop import DEFAULT_STEPS
 from edlmpc_ros.simulation.plant import signal_formulas
-from edlmpc_ros.simulation.trace import hidden_names
-from edlmpc_ros.solve.settings import per_channel, per_step
 
 # By name, a value or the two ends of a range.
 Region: TypeAlias = Mapping[str, float | tuple[float, float]]
@@ -183,7 +182,7 @@ def _steerable(point: OperatingPoint) -> bool:
 def _under_way(models: Models, rest: OperatingPoint, given: dict[str, float]) -> dict[str, float]:
     """Return the input or state that gets a vehicle moving, as fast as its reference or limits."""
     values, problem = models.values, limits_only(models, models.scenario.settings())
-    hidden, rows = hidden_names(models.model), _reference(models)
+    hidden, rows = models.model.hidden_names, _reference(models)
     names = [*values["inputs"], *values["outputs"], *hidden]
     # A speed that no input reaches is a condition of the run, which only the reference can tell.
     if len(rows):
@@ -193,7 +192,7 @@ def _under_way(models: Models, rest: OperatingPoint, given: dict[str, float]) ->
             if told and _steerable(models.at(given | told)):
                 return told
     tops = np.r_[
-        problem.limits.input_max, problem.output_max[: len(rest.outputs)], [np.inf] * len(hidden)
+        problem.limits.input_max, problem.output_max, [np.inf] * len(hidden)
     ]
     for name, top in zip(names, tops, strict=True):
         speed = 0.5 * top if 0 < top < math.inf else 1.0

@@ -9,8 +9,8 @@ from edlmpc_ros.design.linear_loop import LinearLoop, Realization, spare_directi
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.polynomial import Polynomial
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.solve.linear import move_gain
-from edlmpc_ros.solve.settings import Settings
+from edlmpc_ros.problem.settings import Settings
+from edlmpc_ros.solve.gain import move_gain
 
 
 class PolynomialLoop(LinearLoop):

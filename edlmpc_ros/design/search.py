@@ -15,7 +15,7 @@ from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.rigid_body import RigidBody
-from edlmpc_ros.solve.settings import MAX_HORIZON, MAX_PROBLEM, Settings, per_step
+from edlmpc_ros.problem.settings import MAX_HORIZON, MAX_PROBLEM, Settings, per_step
 
 # The parameters that are tuned, with their fields of `Settings`.
 FIELDS = {

@@ -10,7 +10,7 @@ from edlmpc_ros.design.polynomial import Polynomial
 from edlmpc_ros.design.state_law import state_law
 from edlmpc_ros.design.state_system import StateSystem
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.solve.settings import Settings
+from edlmpc_ros.problem.settings import Settings
 
 # Only these sources move the channels that no input reaches.
 _AT_PLANT = ("disturbance", "compensated")

@@ -8,8 +8,8 @@ import numpy as np
 from edlmpc_ros.design.operating_point import Models, OperatingPoint, unbound_channels
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.solve.problem import Problem
-from edlmpc_ros.solve.settings import Settings
+from edlmpc_ros.problem.problem import Problem
+from edlmpc_ros.problem.settings import Settings
 
 
 def limits_only(models: Models, settings: Settings) -> Problem:
@@ -41,7 +41,7 @@ def roomy_point(models: Models, settings: Settings, given: Mapping[str, float]) 
             moved = models.at({**given, **dict(zip(models.values["inputs"], inputs, strict=True))})
         except ConfigError:
             continue
-        if not problem.excess(np.tile(moved.outputs, problem.horizon)).any():
+        if ((problem.output_min <= moved.outputs) & (moved.outputs <= problem.output_max)).all():
             return moved
     return point
 
@@ -76,8 +76,8 @@ def default_step(
     following = np.flatnonzero(loose[:count])
     change[following] = moved[b.shape[1] :][: len(following)]
     now = np.r_[point.outputs, point.inputs][:, None]
-    low = np.r_[problem.output_min[:count], limits.input_min][:, None]
-    high = np.r_[problem.output_max[:count], limits.input_max][:, None]
+    low = np.r_[problem.output_min, limits.input_min][:, None]
+    high = np.r_[problem.output_max, limits.input_max][:, None]
     with np.errstate(all="ignore"):
         rooms = [
             np.where(way > 0, high - now, now - low) / np.abs(way) for way in (change, -change)

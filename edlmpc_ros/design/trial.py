@@ -18,7 +18,7 @@ from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.adaptive import Adaptation
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.solve.settings import Excitation, per_channel
+from edlmpc_ros.problem.settings import Excitation, per_channel
 
 MAX_SETTLING_SAMPLES = 5000
 # Shares of the step: the sensors' noise, the band that a rough run must end in, and a lost run.
@@ -88,7 +88,7 @@ class Trial:
         moves = np.abs(np.diff(inputs, axis=0, prepend=0)).max(axis=0)
         rates = moves / np.where(move_max > 0, move_max, np.inf)
         problem, swings = self._controller.problem, figures.steps[:, :count] @ step
-        rooms = np.where(swings > 0, problem.output_max[:count], problem.output_min[:count])
+        rooms = np.where(swings > 0, problem.output_max, problem.output_min)
         rooms = np.abs(rooms - point.outputs)
         filled = np.abs(swings) / np.where(rooms > 0, rooms, np.inf)
         self.step, self.amplitude = step, self._share(inputs)

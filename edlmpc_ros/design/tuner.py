@@ -19,8 +19,8 @@ from edlmpc_ros.design.trial import MAX_SETTLING_SAMPLES, Trial
 from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.rigid_body import RigidBody
+from edlmpc_ros.problem.settings import Settings, per_step
 from edlmpc_ros.scenario.scenario import Scenario
-from edlmpc_ros.solve.settings import Settings, per_step
 
 DEFAULT_SENSITIVITY = 2.0
 # How each settling time that is tried stands to the one before.

@@ -116,11 +116,11 @@ class PathFollower(References):
         u = problem.limits.nearest_input(
             np.clip(self.tuning.safe_input, last - reach, last + reach)
         )
-        plan = u[problem.variables.channel]
+        point = controller.law.unplayed(history.window, u[problem.variables.channel])
         status = Status.BRIDGED if history.bridged else Status.OK
         controller.law.forget()
         controller.applied(u)
-        return StepResult((u, status, plan, None), history.k, controller.law, history.window)
+        return StepResult((u, status, point), history.k, controller.law, history.window)
 
     @property
     def _under_way(self) -> bool:

@@ -3,13 +3,9 @@
 from enum import Enum
 from typing import NamedTuple
 
-import numpy as np
-
-from edlmpc_ros.control.result import StepResult
 from edlmpc_ros.loop.control_loop import ControlLoop
 from edlmpc_ros.loop.real_time import RealTime
 from edlmpc_ros.loop.states import State
-from edlmpc_ros.loop.stepper import Stepper
 from edlmpc_ros.solve.status import Status
 
 _COUNTS = (
@@ -74,10 +70,11 @@ def health(loop: ControlLoop | None) -> Health:
         "state": state.value,
         "reason": stepper.reason or "none",
         "reference": stepper.references.state,
+        "solver": stepper.controller.law.name,
         "solve time": f"{stepper.solve_time:.6f}",
         "longest solve time": f"{stepper.longest_solve:.6f}",
         "sample age": f"{(loop.clock.now() - min(loop.pace.heard)) / 1e9:.6f}",
-        "active limits": ", ".join(_active_limits(stepper, result)) or "none",
+        "active limits": ", ".join(result.active_limits) or "none",
         **{f"tracking error {name}": f"{error:.6g}" for name, error in errors},
         **_clocks(loop),
         **{name: str(stepper.notes.counts[name]) for name in _COUNTS},
@@ -95,28 +92,3 @@ def _clocks(loop: ControlLoop) -> dict[str, str]:
         values[f"clock offset {name}"] = f"{clock.trail / 1e9:.6f}"
         values[f"latency {name}"] = f"{clock.lag * loop.stepper.period / 1e9:.6f}"
     return values | loop.stepper.signals.diagnostics(loop.clock.now())
-
-
-def _active_limits(stepper: Stepper, result: StepResult) -> list[str]:
-    """Name the limits that the last command, or for energy and outputs its plan, touches."""
-    problem, values = stepper.controller.problem, stepper.tuning.values
-    limits, prediction = problem.limits, result.prediction
-    count = prediction.shape[1]
-    touching = {
-        "input_min": (result.u, limits.input_min, -1),
-        "input_max": (result.u, limits.input_max, 1),
-        "move_max": (np.abs(result.move), limits.move_max, 1),
-        "output_min": (prediction.min(axis=0), problem.output_min[:count], -1),
-        "output_max": (prediction.max(axis=0), problem.output_max[:count], 1),
-    }
-    active = []
-    for name, (value, limit, side) in touching.items():
-        names = values["outputs" if name.startswith("output") else "inputs"]
-        with np.errstate(invalid="ignore"):
-            reached = np.isfinite(limit) & (side * (value - limit) >= -1e-7 * np.abs(limit) - 1e-14)
-        active += [f"{name} {names[channel]}" for channel in np.flatnonzero(reached)]
-    if np.linalg.norm(result.u) >= (1 - 1e-7) * problem.settings.limits.input_norm:
-        active.append("input_norm")
-    if (result.plan**2).sum() >= (1 - 1e-7) * problem.settings.limits.input_energy:
-        active.append("input_energy")
-    return active

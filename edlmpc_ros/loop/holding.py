@@ -7,7 +7,7 @@ import numpy as np
 from edlmpc_ros.loop.node_clock import SECOND
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.rigid_body import RigidBody
-from edlmpc_ros.solve.problem import Problem
+from edlmpc_ros.problem.problem import Problem
 
 # The load is judged from the latest few stretches of so many seconds.
 _STRETCH, _STRETCHES = 0.08, 24
@@ -109,7 +109,7 @@ class _Stop:
         self._model, self.since = model, since
         self._position, speed = model.motion(regressor)
         # A sensor that has jumped must not make the brake kick for long.
-        fastest = problem.pace[: len(speed)] / model.sample_time
+        fastest = problem.output_move_max[: len(speed)] / model.sample_time
         self._speed = np.clip(speed, -fastest, fastest)
         self._heavier = model.with_constants({"payload": model.constants["payload"] + 1})
         low, high = problem.limits.input_min, problem.limits.input_max

@@ -16,7 +16,7 @@ from edlmpc_ros.control.history import MAX_LATENESS, History
 from edlmpc_ros.loop.node_clock import MILLISECOND
 from edlmpc_ros.loop.sources import Source
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.solve.problem import Problem
+from edlmpc_ros.problem.problem import Problem
 
 _FORGETTING = 0.9
 _WARM_UP = 4

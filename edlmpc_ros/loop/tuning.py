@@ -12,10 +12,10 @@ from edlmpc_ros.model import sensors
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.channels import output_indices
 from edlmpc_ros.model.signal import Signal
+from edlmpc_ros.problem.settings import per_channel
 from edlmpc_ros.scenario.build import build_reference, build_safe_input, input_origins
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.solve.laws import Law
-from edlmpc_ros.solve.settings import per_channel
 
 _OF_REFERENCE = ("reference.expressions", "horizon")
 

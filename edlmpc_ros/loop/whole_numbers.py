@@ -6,7 +6,7 @@ import numpy as np
 
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.solve.settings import Settings, per_channel
+from edlmpc_ros.problem.settings import Settings, per_channel
 
 
 class WholeNumbers:

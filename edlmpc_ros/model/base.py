@@ -1,13 +1,18 @@
 """The plant y(k) = f(phi(k-1)) of equations (2) and (28)."""
 
+import ast
+import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.errors import ConfigError, excerpt, suggestion
+from edlmpc_ros.model.native import Routine
 
 Array: TypeAlias = "np.ndarray[Any, Any]"
 
@@ -30,6 +35,42 @@ def check_size(outputs: int, inputs: int, output_order: int, input_order: int) -
     size = outputs * output_order + inputs * input_order
     if size > MAX_REGRESSOR:
         raise ConfigError(f"model: orders times channels is {size}; the limit is {MAX_REGRESSOR}")
+
+
+def finite_number(parameter: str, value: Any) -> float:
+    """Return a user's value as a float."""
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except (TypeError, OverflowError):
+        pass
+    raise ConfigError(f"{parameter}: expected a finite number, got {excerpt(value)}")
+
+
+def changed_constants(old: Mapping[str, float], new: Mapping[str, float]) -> dict[str, float]:
+    """Return the constants `old`, in their order, with the checked values of `new`."""
+    values = dict(old)
+    for name, value in new.items():
+        if name not in old:
+            hint = suggestion(name, old)
+            raise ConfigError(f"model.constants.{name}: the model has no such constant{hint}")
+        values[name] = finite_number(f"model.constants.{name}", value)
+    return values
+
+
+@dataclass(frozen=True)
+class Names:
+    """What a formula about a model may mention, beside its hidden states and constants.
+
+    `in_equations` are the names that the model's own equations use.
+    """
+
+    outputs: Sequence[str]
+    inputs: Sequence[str]
+    signals: Sequence[str]
+    sample_time: float = 1.0
+    definitions: Mapping[str, ast.expr] = field(default_factory=dict)
+    in_equations: frozenset[str] = frozenset()
 
 
 class Model(ABC):
@@ -78,6 +119,15 @@ class Model(ABC):
         self.channel_names = [f"y{i + 1}" for i in range(output_count)]
         self.channel_names += [f"x{i + 1}" for i in range(hidden_count)]
         self.constants: Mapping[str, float] = {}
+        self.constant_values = np.empty(0)
+        counts = {"y": output_count, "u": input_count, "s": signal_count}
+        outputs, inputs, signals = ([f"{x}{i + 1}" for i in range(counts[x])] for x in counts)
+        self.names = Names(outputs, inputs, signals)
+
+    @property
+    def hidden_names(self) -> list[str]:
+        """The hidden states that the user has named, as a linear form's own are not."""
+        return [] if self.starts_at_rest else self.channel_names[self.output_count :]
 
     @property
     def estimated(self) -> bool:
@@ -95,9 +145,16 @@ class Model(ABC):
 
     def with_constants(self, constants: Mapping[str, float]) -> "Model":
         """Return a model of the same shape with some of its `constants` changed."""
-        for name in constants:
-            raise ConfigError(f"model.constants.{name}: the model has no such constant")
-        return self
+        sibling = copy.copy(self)
+        sibling.constants = changed_constants(self.constants, constants)
+        return sibling
+
+    def compile(self) -> None:  # noqa: B027
+        """Make what `routines` needs. It may take a moment the first time, and none after that."""
+
+    def routines(self) -> "tuple[Routine, Routine] | None":
+        """Return the model as machine code, without its Jacobian and with it, if there is any."""
+        return None
 
     def holding_input(self, outputs: Array) -> "Array | None":
         """Return the input that keeps the plant at these outputs, if a start needs it."""

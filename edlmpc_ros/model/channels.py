@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
-from edlmpc_ros.model.base import MAX_REGRESSOR, Model, check_size
-from edlmpc_ros.model.symbolic import finite_number
+from edlmpc_ros.model.base import MAX_REGRESSOR, Model, check_size, finite_number
 
 
 def output_indices(unmeasured: Sequence[str], outputs: Sequence[str]) -> list[int]:

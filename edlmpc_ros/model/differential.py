@@ -11,6 +11,8 @@ from edlmpc_ros.model.expansion import Expansion, column
 from edlmpc_ros.model.flow import Flow
 from edlmpc_ros.model.integrators import Integrators, Level
 from edlmpc_ros.model.linear_equations import LinearEquations, affine_form
+from edlmpc_ros.model.native import MAX_OPERATIONS as MAX_COMPILED
+from edlmpc_ros.model.native import Routine, compile_parts
 from edlmpc_ros.model.precise import Precise
 from edlmpc_ros.model.symbolic import SymbolicModel
 from edlmpc_ros.model.system import System
@@ -84,6 +86,29 @@ class SampledModel(SymbolicModel):
         constants = self._integrators.flow.arguments[3]
         arguments = [ca.SX.sym("phi", self.size), ca.SX.sym("k"), constants]
         return self.functions(arguments, *self._integrators.sampled(level, arguments))
+
+    def compile(self) -> None:
+        """One step is compiled, and a level only says how often it is taken.
+
+        A plant that turns stiff only later gets that method from CasADi's interpreter.
+        """
+        if not self._routines:
+            for stiff in {False, self.level.stiff}:
+                small = self._integrators.step(stiff).n_instructions() < MAX_COMPILED / 4
+                parts = small and compile_parts(self._integrators.parts(stiff, self._entries))
+                self._routines[stiff] = parts
+
+    def routines(self) -> "tuple[Routine, Routine] | None":
+        level = self.level
+        if level not in self._routines and (parts := self._routines.get(level.stiff)):
+            grid, flow = self._integrators.rows(level), self._integrators.flow
+            sizes = {"grid": grid, "steps": len(grid), "width": grid.shape[1]}
+            sizes["state_size"] = len(flow.places) + flow.reach.sum()
+            self._routines[level] = tuple(
+                Routine(begin=begin, advance=advance, finish=finish, **sizes)
+                for begin, advance, finish in (parts[:3], parts[3:])
+            )
+        return self._routines.get(level)
 
     def exact(self, regressor: Array, k: int) -> Array:
         return self._precise(np.asarray(regressor, float), k, self.constant_values)

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edlmpc_ros.errors import ConfigError
-from edlmpc_ros.model.base import Model
+from edlmpc_ros.model.base import Model, finite_number
 from edlmpc_ros.model.channels import name_channels, output_indices
 from edlmpc_ros.model.difference import difference_model
 from edlmpc_ros.model.differential import differential_model
 from edlmpc_ros.model.expansion import Expansion
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.state_space import split_delay
-from edlmpc_ros.model.symbolic import SymbolicModel, finite_number
+from edlmpc_ros.model.symbolic import SymbolicModel
 from edlmpc_ros.model.system import System, is_signal_name
 
 __all__ = ["SymbolicModel", "format_sum", "from_equations", "is_signal_name", "to_equations"]
@@ -55,7 +55,7 @@ def from_equations(
         model = differential_model(system, expansion, delays, values, sample_time)
     else:
         model = difference_model(system, expansion, delays, values)
-    model.measured[blind] = False
+    model.measured[blind], model.names = False, expansion.names
     name_channels(model, system.channels, initial_state or {})
     if defined := [index for index, name in enumerate(outputs) if name in system.definitions]:
         start = expansion.at_rest(initial_state or {}, values)[defined]

@@ -7,9 +7,9 @@ from graphlib import CycleError, TopologicalSorter
 import casadi as ca
 import numpy as np
 
-from edlmpc_ros.errors import ConfigError, suggestion
+from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model import expression
-from edlmpc_ros.model.base import MAX_ORDER, Array
+from edlmpc_ros.model.base import MAX_ORDER, Array, Names
 from edlmpc_ros.model.statement import Form, Statement
 from edlmpc_ros.model.system import System
 
@@ -34,7 +34,12 @@ class Expansion:
         self._fixed = {name: self.constants[i] for i, name in enumerate(system.constants)}
         self._trees: dict[str, ast.expr] = {}
         self._uses = {name: self._survey(one) for name, one in system.statements.items()}
-        self._check_constants()
+        nodes = (node for tree in self._trees.values() for node in ast.walk(tree))
+        self.names = Names(
+            *(system.outputs, system.inputs, system.signals, sample_time),
+            definitions={name: self._trees[name] for name in system.definitions},
+            in_equations=frozenset(node.id for node in nodes if isinstance(node, ast.Name)),
+        )
         order = self._order()
         self.record = expression.Record(self._fixed.values(), finite_roots)
         self._expanded: dict[Sample, ca.SX] = {}
@@ -75,15 +80,6 @@ class Expansion:
         uses: dict[Sample, ca.SX] = {}
         self._translate(statement, 0, lambda *use: uses.setdefault(use, ca.SX.sym("use")))
         return list(uses)
-
-    def _check_constants(self) -> None:
-        """Refuse a constant that does nothing, as a misspelt one would."""
-        nodes = (node for tree in self._trees.values() for node in ast.walk(tree))
-        used = {node.id for node in nodes if isinstance(node, ast.Name)} & self._fixed.keys()
-        for name in self._fixed:
-            if name not in used:
-                hint = suggestion(name, used) or "; remove it"
-                raise ConfigError(f"model.constants.{name}: no equation uses it{hint}")
 
     def _order(self) -> list[str]:
         """Return the definitions, each after those that it uses."""

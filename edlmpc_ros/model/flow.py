@@ -27,7 +27,8 @@ class Piece:
 class Flow:
     """dx/dt = `rates` and z = `readout`, both of the `arguments` (x, drives, t, constants).
 
-    x lies at `places` in the regressor. Dead times cut the sample into `pieces`.
+    x lies at `places` in the regressor. Dead times cut the sample into `pieces`. `reach` marks the
+    entries of the regressor on which each of x comes to depend.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class Flow:
         marks[:, self.places] = reach
         for piece in self.pieces:
             marks[:, piece.places] |= reach @ dependence(self.rates, drives)
+        self.reach = marks
         structure = dependence(self.readout, state) @ marks
         structure[:, self.pieces[-1].places] |= dependence(self.readout, drives)
         return structure

@@ -1,6 +1,6 @@
 """Fixed steps through differential equations, as CasADi expressions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.flow import Flow
+from edlmpc_ros.model.native import part
 
 # Hairer and Wanner's RODAS: order 4, L-stable and stiffly accurate. Each stage has its time, the
 # weight of df/dt, and the weights of earlier stages in its argument and on its right side.
@@ -132,6 +133,62 @@ class Integrators:
         read = ca.Function("read", flow.arguments, _with_slopes(flow.readout, *flow.arguments[:2]))
         values, by_x, by_drives = read(x, regressor[last], end, constants)
         return values, by_x @ slopes + by_drives @ identity[last, :]
+
+    def parts(self, stiff: bool, entries: Callable[[ca.SX], ca.SX]) -> list[ca.Function]:
+        """Return the three parts of a routine without the Jacobian, and those of one with it.
+
+        The state is x, and then the nonzeros of its Jacobian. A row of the grid is from `rows`.
+        """
+        flow, identity = self.flow, ca.SX.eye(self.flow.size)
+        given = regressor, k, constants = (
+            ca.SX.sym("phi", flow.size),
+            ca.SX.sym("k"),
+            flow.arguments[3],
+        )
+        row, x = ca.SX.sym("row", 2 + len(flow.pieces)), ca.SX.sym("x", len(flow.places))
+        shares = ca.vertsplit(row[2:]) if len(flow.pieces) > 1 else [1]
+        picks = sum(
+            share * identity[one.places, :] for share, one in zip(shares, flow.pieces, strict=True)
+        )
+        step = (x, picks @ regressor, (k - 1) * flow.sample_time + row[0], row[1], constants)
+        end = (x, regressor[flow.pieces[-1].places], k * flow.sample_time, constants)
+
+        pattern = ca.Sparsity.triplet(
+            *flow.reach.shape, *(at.tolist() for at in flow.reach.nonzero())
+        )
+        nonzeros = ca.SX.sym("jacobian", pattern.nnz())
+        jacobian, state = ca.SX(pattern, nonzeros), ca.vertcat(x, nonzeros)
+
+        def packed(value: ca.SX, matrix: ca.SX) -> ca.SX:
+            return ca.vertcat(value, *ca.project(matrix, pattern).nonzeros())
+
+        if stiff or self._varied is None:
+            own = self.step(stiff).sx_in()
+            results = _with_slopes(self.step(stiff)(*own), *own[:2])
+            following, by_x, by_drives = ca.Function("varied", own, results)(*step)
+        else:
+            following, by_x, by_drives = self._varied(*step)
+        read = ca.Function("read", flow.arguments, _with_slopes(flow.readout, *flow.arguments[:2]))
+        values, read_x, read_drives = read(*end)
+        read_all = read_x @ jacobian + read_drives @ identity[flow.pieces[-1].places, :]
+        return [
+            part(given, regressor[flow.places]),
+            part([*given, x, row], self.step(stiff)(*step)),
+            part([*given, x], self.readout(*end)),
+            part(given, packed(regressor[flow.places], identity[flow.places, :])),
+            part([*given, state, row], packed(following, by_x @ jacobian + by_drives @ picks)),
+            part([*given, state], values, entries(read_all)),
+        ]
+
+    def rows(self, level: Level) -> Array:
+        """Return each step's start and length, and a 1 for the piece that it lies in."""
+        pieces = self.flow.pieces
+        return np.array(
+            [
+                [time, length, *(places is piece.places for piece in pieces)]
+                for places, time, length in self._steps(level)
+            ]
+        )
 
     def _steps(self, level: Level, split: int = 1) -> Iterator[tuple[list[int], float, float]]:
         """Yield where each step's drives lie in the regressor, its start, and its length."""

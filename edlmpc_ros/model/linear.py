@@ -2,7 +2,8 @@
 
 import copy
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,6 +83,13 @@ class LinearModel(Model):
     @property
     def original(self) -> "LinearModel":
         return self._original or self
+
+    def with_constants(self, constants: Mapping[str, float]) -> Model:
+        sibling: Any = super().with_constants(constants)
+        if self._twin is not None:
+            sibling._twin = copy.copy(self._twin)
+            sibling._twin._original = sibling
+        return sibling
 
     def for_horizon(self, horizon: int) -> "LinearModel":
         # Low orders suffer little from rounding, but eliminating a state may have gone wrong.

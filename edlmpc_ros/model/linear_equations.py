@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 import casadi as ca
 import numpy as np
 
-from edlmpc_ros.model.base import Array
+from edlmpc_ros.model.base import Array, changed_constants
 from edlmpc_ros.model.compiled import Buffers
 from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.symbolic import changed_constants, check_parts
+from edlmpc_ros.model.symbolic import check_parts
 
 Coefficients = Callable[[Array], Array]
 
@@ -61,5 +61,5 @@ class LinearEquations(LinearModel):
         values = changed_constants(self.constants, constants)
         sibling = LinearEquations(self._coefficients_for, values, self._parts, self._shape)
         sibling.measured, sibling.initial_state = self.measured, self.initial_state
-        sibling.channel_names = self.channel_names
+        sibling.channel_names, sibling.names = self.channel_names, self.names
         return sibling

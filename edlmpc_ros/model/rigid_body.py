@@ -1,8 +1,7 @@
 """An arm's rigid-body dynamics as a difference equation, through Pinocchio."""
 
 import threading
-from collections.abc import Callable, Mapping
-from itertools import pairwise
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.arm import VELOCITY, Arm
-from edlmpc_ros.model.base import Array, Model
+from edlmpc_ros.model.base import Array, Model, changed_constants
 from edlmpc_ros.model.delay import dead_times, split_delay
 
 # Dry friction builds up over this speed at least, so that noise and one iteration do not flip it.
@@ -68,7 +67,15 @@ class RigidBody(Model):
         self.channel_names = [*arm.joints, *(joint + VELOCITY for joint in arm.joints)][:channels]
 
     def with_constants(self, constants: Mapping[str, float]) -> "RigidBody":
-        return RigidBody(self.arm.changed(constants), self.sample_time, self._dead_time)
+        own = {name: constants[name] for name in constants if name not in self._others()}
+        sibling = RigidBody(self.arm.changed(own), self.sample_time, self._dead_time)
+        others = changed_constants(self.constants, constants)
+        sibling.constants, sibling.names = {**others, **sibling.constants}, self.names
+        return sibling
+
+    def _others(self) -> set[str]:
+        """Return the constants that only constraints use."""
+        return self.constants.keys() - self.arm.constants.keys()
 
     def holding_input(self, outputs: Array) -> Array:
         rest = np.zeros(self.input_count)
@@ -129,49 +136,6 @@ class RigidBody(Model):
         sizes = shares @ change
         real = (np.abs(miss) > 1e-13) & (sizes > 0)
         return slopes + shares * np.where(real, miss / np.where(real, sizes, 1), 0)[:, None]
-
-    def roller(self, horizon: int) -> Callable[[Array, Array], Array]:
-        """Return a function that chains `evaluate`, with little but Pinocchio in its loop.
-
-        It takes regressors, of whose outputs it reads only the first's, and what is added at each
-        step. It returns the path, (horizon, channels).
-        """
-        n, channels, start = self.input_count, self.channel_count, self.input_start
-        # A row is [q, v, effort, the regressor's outputs, a, what is added, the next effort].
-        rows = np.zeros((horizon + 1, 7 * n + channels))
-        past = np.zeros((start, rows.shape[1]))
-        past[:channels, 3 * n : 6 * n] = np.hstack((self._kept[:, :start], self._pushed))
-        past[:channels, 6 * n : -n] = np.eye(channels)
-        past[channels:, 3 * n : 5 * n] = np.eye(start - channels, start)
-        advance = np.vstack((self._given[:, :start] @ past, past))
-        advance[2 * n : 3 * n, -n:] = np.eye(n)
-        views = [
-            (row, *row[: 3 * n].reshape(3, n), row[5 * n : 6 * n], after[: 5 * n])
-            for row, after in pairwise(rows)
-        ]
-        driving = self._given[2 * n :, start:].T.copy()
-
-        def roll(regressors: Array, added: Array) -> Array:
-            aba, body, data, dot, dry = (
-                self._pin.aba,
-                self._body,
-                self._data,
-                advance.dot,
-                self._dry,
-            )
-            rows[0, : 3 * n], rows[0, 3 * n : 5 * n] = (
-                self._given @ regressors[0],
-                regressors[0, :start],
-            )
-            rows[:-1, 6 * n : -n], rows[:-2, -n:] = added, regressors[1:, start:] @ driving
-            for row, q, v, effort, change, after in views:
-                if dry:
-                    effort -= self._friction * np.tanh(v / self._creep)
-                change[:] = aba(body, data, q, v, effort)
-                dot(row, after)
-            return rows[1:, 3 * n : 3 * n + channels]
-
-        return roll
 
     @property
     def _data(self) -> Any:

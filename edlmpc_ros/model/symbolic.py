@@ -1,37 +1,16 @@
 """Nonlinear models with exact derivatives."""
 
 import copy
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from edlmpc_ros.errors import ConfigError, excerpt, suggestion
-from edlmpc_ros.model.base import Array, Model
+from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.model.base import Array, Model, changed_constants
 from edlmpc_ros.model.compiled import Buffers
-
-
-def changed_constants(old: Mapping[str, float], new: Mapping[str, float]) -> dict[str, float]:
-    """Return the constants `old`, in their order, with the checked values of `new`."""
-    values = dict(old)
-    for name, value in new.items():
-        if name not in old:
-            hint = suggestion(name, old)
-            raise ConfigError(f"model.constants.{name}: the model has no such constant{hint}")
-        values[name] = finite_number(f"model.constants.{name}", value)
-    return values
-
-
-def finite_number(parameter: str, value: Any) -> float:
-    """Return a user's value as a float."""
-    try:
-        if math.isfinite(value):
-            return float(value)
-    except (TypeError, OverflowError):
-        pass
-    raise ConfigError(f"{parameter}: expected a finite number, got {excerpt(value)}")
+from edlmpc_ros.model.native import Routine, compile_parts, part
 
 
 def check_parts(parts: ca.Function, constants: Mapping[str, float]) -> None:
@@ -58,8 +37,7 @@ class SymbolicModel(Model):
     """A model with exact derivatives.
 
     `function` maps (regressor, k, `constant_values`) to the channels, and `stage` to those and
-    the derivatives. Models that differ only in their constants share both, and the `cache` in
-    which solvers keep what they build from them.
+    the derivatives. Models that differ only in their constants share both, and their machine code.
     """
 
     function: ca.Function
@@ -69,7 +47,7 @@ class SymbolicModel(Model):
         self, structure: Array, constants: Mapping[str, float], parts: ca.Function, **shape: int
     ) -> None:
         super().__init__(structure=structure, **shape)
-        self.cache: dict[object, Any] = {}
+        self._routines: dict[object, Any] = {}
         self._buffers, self._parts = Buffers(), parts
         self._set_constants(constants)
 
@@ -88,14 +66,26 @@ class SymbolicModel(Model):
     ) -> tuple[ca.Function, ca.Function]:
         """Return a `function` and a `stage` for these expressions of their three arguments."""
         jacobian = ca.jacobian(values, arguments[0]) if jacobian is None else jacobian
-        # Column by column, the transpose lists the entries in the order of `rows` and `columns`.
-        places = (self.rows * self.size + self.columns).tolist()
-        slopes = ca.vec(jacobian.T)[places] if places else ca.SX(0, 1)
         values = ca.densify(values)
         return (
             ca.Function("model", arguments, [values]),
-            ca.Function("stage", arguments, [values, ca.densify(slopes)]),
+            ca.Function("stage", arguments, [values, self._entries(jacobian)]),
         )
+
+    def _entries(self, jacobian: ca.SX) -> ca.SX:
+        # Column by column, the transpose lists the entries in the order of `rows` and `columns`.
+        places = (self.rows * self.size + self.columns).tolist()
+        return ca.densify(ca.vec(jacobian.T)[places]) if places else ca.SX(0, 1)
+
+    def compile(self) -> None:
+        if not self._routines:
+            arguments = self.stage.sx_in()
+            value, entries = self.stage(*arguments)
+            parts = compile_parts([part(arguments, value), part(arguments, value, entries)])
+            self._routines[None] = parts and tuple(Routine(finish=one) for one in parts)
+
+    def routines(self) -> "tuple[Routine, Routine] | None":
+        return self._routines.get(None)
 
     def evaluate(self, regressor: Array, k: int) -> Array:
         return self._buffers.call(self.function, regressor, k, self.constant_values)[0].copy()

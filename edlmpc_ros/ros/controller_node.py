@@ -244,7 +244,7 @@ class ControllerNode(LifecycleNode):
                 law = parts.controller.prepare(settings, constants)
                 if values["stability_guard"]:
                     model = law.problem.model
-                    same = model.constants == parts.controller.model.constants
+                    same = model.original.constants == parts.controller.model.constants
                     check_change(parts.controller, old, settings, None if same else model)
             parts.tuning = Tuning.build(values, law, parts.controller.k, parts.tuning)
             if loop := parts.topics.loop:

@@ -20,6 +20,7 @@ from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.loop.lockstep import LOCKSTEP, LOCKSTEP_DISTURBED
 from edlmpc_ros.loop.node_clock import nanoseconds
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.problem.settings import MAX_HORIZON
 from edlmpc_ros.ros.description import description
 from edlmpc_ros.ros.messages import (
     Link,
@@ -43,7 +44,6 @@ from edlmpc_ros.simulation.log import RunLog
 from edlmpc_ros.simulation.path import given_path, is_due
 from edlmpc_ros.simulation.plant import build_plant
 from edlmpc_ros.simulation.report import Progress, finish
-from edlmpc_ros.solve.settings import MAX_HORIZON
 
 _REPEAT_SECONDS = 0.05
 _PATIENCE_SECONDS = 10.0

@@ -20,13 +20,13 @@ from edlmpc_ros.loop.node_clock import NodeClock, nanoseconds
 from edlmpc_ros.loop.port import Port
 from edlmpc_ros.loop.recorder import Recorder
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.ros.entities import Entities
 from edlmpc_ros.ros.inbox import Inbox
 from edlmpc_ros.ros.messages import profiles, to_stamp, trajectory
 from edlmpc_ros.ros.writers import Writer
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.simulation.trace import Tracer
-from edlmpc_ros.solve.problem import Problem
 from edlmpc_ros.solve.status import Status
 
 _WARNING_SECONDS = 5.0

@@ -12,9 +12,9 @@ from edlmpc_ros.errors import ConfigError, excerpt, suggestion
 from edlmpc_ros.model.arm import BY_JOINT, VELOCITY, Arm
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.urdf import MAX_BYTES, Robot, parse_xml, read_urdf
-from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.problem.settings import USUAL_LIMIT_WEIGHT, Settings, per_channel
+from edlmpc_ros.scenario.parameter import Values, chosen
 from edlmpc_ros.scenario.text import decode
-from edlmpc_ros.solve.settings import Settings, per_channel
 
 GRAVITY = 9.81
 ARM_ONLY = tuple(
@@ -160,12 +160,13 @@ def arm_settings(values: Values, settings: Settings) -> Settings:
         weights = (float(np.ravel(weights)[0]),) * count + (0.0,) * count
     turning = np.flatnonzero(arm.each("kind") == "continuous").tolist()
     bounded = np.isfinite(limits["output_min"]) | np.isfinite(limits["output_max"])
-    if settings.max_iterations == Settings.max_iterations:
-        # Over one horizon an arm is so nearly linear that further iterations only cost time.
-        settings = replace(settings, max_iterations=1)
     return replace(
         settings,
         limits=replace(settings.limits, **limits),
         output_weight=weights,
+        # Over one horizon an arm is so nearly linear that further iterations only cost time.
+        max_iterations=chosen(values["solver.max_iterations"], 1),
+        # Its reference is brought within reach, so the plain weight is enough to keep its limits.
+        output_limit_weight=chosen(values["weights.output_limit"], (USUAL_LIMIT_WEIGHT,)),
         angles=tuple(sorted({*settings.angles, *(one for one in turning if not bounded[one])})),
     )

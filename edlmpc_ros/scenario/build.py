@@ -4,25 +4,27 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
 from edlmpc_ros.model.adaptive import Adaptation, AdaptiveModel
-from edlmpc_ros.model.base import MAX_CHANNELS, Array, Model, check_size
+from edlmpc_ros.model.base import MAX_CHANNELS, Array, Model, changed_constants, check_size
 from edlmpc_ros.model.channels import name_channels, output_indices
 from edlmpc_ros.model.equations import from_equations
+from edlmpc_ros.model.inequality import mentioned
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.python import PythonModel, import_function
 from edlmpc_ros.model.rigid_body import RigidBody
 from edlmpc_ros.model.signal import Signal
 from edlmpc_ros.model.state_space import from_state_space, split_delay
 from edlmpc_ros.model.transfer_function import from_transfer_functions
+from edlmpc_ros.problem.problem import Problem
+from edlmpc_ros.problem.settings import Excitation, Limits, Settings, numbers, per_channel
 from edlmpc_ros.scenario.arm import ARM_ONLY, arm_settings, build_arm
-from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.scenario.parameter import Values, chosen
 from edlmpc_ros.scenario.schema import CONTROLLER, PATH
-from edlmpc_ros.solve.problem import Problem
-from edlmpc_ros.solve.settings import Excitation, Limits, Settings, numbers, per_channel
 
 
 def log_columns(
@@ -58,10 +60,9 @@ def follows_paths(values: Values) -> bool:
 
 
 def constants_of(values: Values) -> dict[str, float]:
-    """Return `model.constants`, by the names that the equations use; or an arm's constants."""
-    if values["model.type"] == "urdf":
-        return dict(build_arm(values).constants)
-    return _members(values, "model.constants.")
+    """Return `model.constants`, by the names that formulas use, and an arm's own."""
+    own = build_arm(values).constants if values["model.type"] == "urdf" else {}
+    return {**_members(values, "model.constants."), **own}
 
 
 def _members(values: Values, prefix: str) -> dict[str, float]:
@@ -69,7 +70,20 @@ def _members(values: Values, prefix: str) -> dict[str, float]:
 
 
 def build_model(values: Values) -> Model:
-    """Return the model of either node."""
+    """Return the model of either node, with the names and constants that constraints may use."""
+    model, constants = _model(values), _members(values, "model.constants.")
+    names = {name: values[name] for name in ("outputs", "inputs", "signals", "sample_time")}
+    model.names = replace(model.names, **names)
+    used = (model.names.in_equations | mentioned(values["constraints"])) & constants.keys()
+    for name in constants.keys() - used:
+        # A misspelt one would do nothing.
+        hint = suggestion(name, used) or "; remove it"
+        raise ConfigError(f"model.constants.{name}: no equation or constraint uses it{hint}")
+    model.constants = {**changed_constants(constants, constants), **model.constants}
+    return model
+
+
+def _model(values: Values) -> Model:
     outputs, inputs, signals = values["outputs"], values["inputs"], values["signals"]
     log_columns(outputs, inputs, signals)
     shape, kind = (len(outputs), len(inputs)), values["model.type"]
@@ -161,8 +175,6 @@ def _adaptive_model(values: Values, shape: tuple[int, int]) -> AdaptiveModel:
     if bool(kind) == bool(guess):
         raise ConfigError("model.type: adaptive needs either model.initial_gain or a linear model")
     if kind is None:
-        for name in constants_of(values):
-            raise ConfigError(f"model.constants.{name}: needs model.equations")
         seconds = per_channel("model.dead_time", values["model.dead_time"], shape[1])
         dead = [split_delay(one, values["sample_time"])[0] for one in seconds]
         return AdaptiveModel.from_guess(shape, *orders, numbers("model.initial_gain", guess), dead)
@@ -174,13 +186,13 @@ def _adaptive_model(values: Values, shape: tuple[int, int]) -> AdaptiveModel:
             f"model.equations: an adaptive model cannot start from the hidden state "
             f"'{first.channel_names[-1]}'; add it to outputs, or give model.transfer_functions"
         )
-    return AdaptiveModel.from_model(first, *orders)
+    model = AdaptiveModel.from_model(first, *orders)
+    model.names = first.names
+    return model
 
 
 def _check_unused(values: Values, kind: str) -> None:
     """Refuse parts of a model that its type would silently ignore."""
-    for name in _members(values, "model.constants.") if kind != "equations" else ():
-        raise ConfigError(f"model.constants.{name}: needs model.type equations, but it is {kind}")
     linear = ("transfer_function", "state_space")
     for name, kinds in (
         ("model.equations", ("equations",)),
@@ -215,7 +227,7 @@ def build_settings(values: Values) -> Settings:
         move_weight=values["weights.move"],
         input_weight=values["weights.input"],
         input_target=values["input_target"],
-        output_limit_weight=values["weights.output_limit"],
+        output_limit_weight=chosen(values["weights.output_limit"], None),
         terminal_cost=values["terminal_cost"],
         limits=Limits(**_group(values, "limits")),
         compensate=values["disturbance.compensate"],
@@ -224,7 +236,8 @@ def build_settings(values: Values) -> Settings:
         initial_input=values["initial_input"],
         angles=tuple(outputs.index(name) for name in values["angles"]),
         planar=follows_paths(values),
-        max_iterations=values["solver.max_iterations"],
+        constraints=values["constraints"],
+        max_iterations=chosen(values["solver.max_iterations"], Settings.max_iterations),
         time_budget=values["solver.time_budget"] or math.inf,
         qp_solver=values["solver.qp"],
         adaptation=Adaptation(**adaptation),

@@ -13,8 +13,13 @@ import numpy as np
 from edlmpc_ros.errors import ConfigError, excerpt, nearest, suggestion
 
 Values: TypeAlias = dict[str, Any]
-# The value of a tunable parameter that is left to `settling_time`.
+# "Choose for me". For a tunable parameter, `settling_time` does.
 AUTO = "auto"
+
+
+def chosen(value: Any, automatic: Any) -> Any:
+    """Return a parameter's value, or `automatic` if that is "auto"."""
+    return automatic if value == AUTO else value
 
 
 class Plain(str):
@@ -82,7 +87,7 @@ class Parameter:
         """Return a value as this parameter's type. Unset and empty both give the default."""
         if hasattr(value, "tolist"):
             value = np.ravel(value).tolist() if np.ndim(value) else value.tolist()
-        if self.tunable and isinstance(value, str) and value == AUTO:
+        if (self.tunable or self.default is AUTO) and isinstance(value, str) and value == AUTO:
             return AUTO
         if isinstance(value, Plain) and value in ("null", "Null", "NULL", "~"):
             value = None

@@ -11,6 +11,7 @@ from typing import Any
 
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
 from edlmpc_ros.model.base import Model
+from edlmpc_ros.problem.settings import Settings
 from edlmpc_ros.scenario.arm import ARM_ONLY, has_velocities
 from edlmpc_ros.scenario.build import build_model, build_settings, starting_type
 from edlmpc_ros.scenario.parameter import AUTO, Values
@@ -23,7 +24,6 @@ from edlmpc_ros.scenario.parameter_file import (
     values_for,
 )
 from edlmpc_ros.scenario.schema import CONTROLLER, SIMULATOR, TUNABLE
-from edlmpc_ros.solve.settings import Settings
 
 _PLANT = "plant."
 # A simulator that gives no more of a model than these takes the rest from the controller.
@@ -80,7 +80,7 @@ class Scenario:
         """Every parameter of the simulator. Where the file is silent, it mirrors the controller."""
         controller, given = self.controller, _own(self.given_plant)
         shared = ["sample_time", "outputs", "inputs", "signals"]
-        mirrored = [*shared, "unmeasured", "initial_input"]
+        mirrored = [*shared, "unmeasured", "initial_input", "constraints"]
         mirrored += [
             f"{topic}.{part}"
             for topic in ("measurement", "command", "signal")

@@ -4,8 +4,7 @@ import math
 
 from edlmpc_ros.model.adaptive import ADAPTATION_METHODS, Adaptation
 from edlmpc_ros.model.base import MAX_ORDER
-from edlmpc_ros.scenario.parameter import Change, Kind, Parameter, Schema
-from edlmpc_ros.solve.settings import (
+from edlmpc_ros.problem.settings import (
     EXCITATION_SHAPES,
     MAX_HORIZON,
     METHODS,
@@ -13,6 +12,7 @@ from edlmpc_ros.solve.settings import (
     Excitation,
     Settings,
 )
+from edlmpc_ros.scenario.parameter import AUTO, Change, Kind, Parameter, Schema
 
 FLAG, WHOLE, NUMBER, TEXT, NUMBERS, TEXTS = Kind
 LIVE, STATIC, STARTUP = Change
@@ -37,7 +37,7 @@ def _plant(*more_types: str) -> list[Parameter]:
         P("model.type", TEXT, "equations", "How the model is given.",
           choices=(*PLANT_MODEL_TYPES, "urdf", *more_types)),
         P("model.equations", TEXTS, (), "Difference or differential equations, and definitions."),
-        P("model.constants.NAME", NUMBER, None, "A named number in the equations.", LIVE),
+        P("model.constants.NAME", NUMBER, None, "A named number in equations or constraints.", LIVE),
         P("model.initial_state.NAME", NUMBER, None,
           "Where a state without a sensor starts, or a URDF's locked joint is; 0 if not given."),
         P("model.transfer_functions", TEXTS, (),
@@ -135,9 +135,10 @@ CONTROLLER = Schema(
       "Pull of each input towards input_target: one number, one for each input, or one for each "
       "step and input.", LIVE, minimum=0),
     P("input_target", NUMBERS, (0.0,), "Where weights.input wants each input to rest.", LIVE),
-    P("weights.output_limit", NUMBERS, (_DEFAULTS.output_limit_weight,),
-      "The weight on breaking an output limit, as a multiple of that output's Q. .inf is at any "
-      "price.", LIVE, minimum=0),
+    P("weights.output_limit", NUMBERS, AUTO,
+      "The weight on the squared excess over an output limit, as a multiple of that output's Q. "
+      "auto keeps a limit exactly wherever that is affordable, and .inf at any price.", LIVE,
+      minimum=0),
     P("terminal_cost", FLAG, False, "Add the cost beyond the horizon.", LIVE, tunable=True),
     P("limits.input_min", NUMBERS, (-_INF,), "Hard lower limit on each input.", LIVE),
     P("limits.input_max", NUMBERS, (_INF,), "Hard upper limit on each input.", LIVE),
@@ -153,6 +154,9 @@ CONTROLLER = Schema(
       "Upper limit on each output, defended by weights.output_limit.", LIVE),
     P("limits.output_move_max", NUMBERS, (_INF,),
       "Limit on each output's change in one sample, defended by weights.output_limit.", LIVE),
+    P("constraints", TEXTS, (),
+      "Inequalities in the equations' language that hold at every sample. One that is linear in "
+      "the inputs alone is hard, and the others are soft, as output limits are.", LIVE),
     P("noise_filter", NUMBER, 0.0,
       "Pole of the prediction-error filter, from 0 (off) to below 1.", LIVE, tunable=True),
     P("stability_guard", FLAG, True,
@@ -166,9 +170,9 @@ CONTROLLER = Schema(
     P("autostart", FLAG, False, "Configure and activate at start-up.", STARTUP),
     P("trigger", TEXT, "timer", "Step in the timer callback, or when a measurement arrives.",
       choices=("timer", "measurement")),
-    P("solver.max_iterations", WHOLE, _DEFAULTS.max_iterations,
-      "The most iterations in a step. With 1, its status is ok. For a URDF, 100 means 1.", LIVE,
-      minimum=1, maximum=100_000),
+    P("solver.max_iterations", WHOLE, AUTO,
+      "The most iterations in a step. 1 is the real-time iteration, whose status is ok. auto is 1 "
+      "for a URDF, and else 100.", LIVE, minimum=1, maximum=100_000),
     P("solver.time_budget", NUMBER, 0.0,
       "Seconds for one solve. 0 means 80 % of sample_time, and no limit offline or in lockstep.",
       LIVE, minimum=0),
@@ -269,6 +273,7 @@ SIMULATOR = Schema(
     *_plant("mujoco", "tclab"),
     P("model.mass_scale", NUMBER, 1.0, "urdf: a factor on the links' masses and inertias.",
       minimum=1e-3, maximum=1e3),
+    P("constraints", TEXTS, (), "Inequalities to draw in the plots; usually the controller's."),
     P("payload.body", TEXT, "", "mujoco or urdf: the body whose mass changes."),
     P("payload.mass", TEXTS, (),
       "Kilograms added to that body, or else to a URDF's payload, as a function of k and t."),

@@ -9,13 +9,12 @@ from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.loop.tuning import measured_outputs
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.signal import Signal
+from edlmpc_ros.problem.settings import per_channel
 from edlmpc_ros.scenario.arm import ARM_ONLY
 from edlmpc_ros.scenario.build import build_model
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.schema import SIMULATOR
 from edlmpc_ros.simulation.rest import resting_state
-from edlmpc_ros.simulation.trace import hidden_names
-from edlmpc_ros.solve.settings import per_channel
 
 # The plants that are not equations. Each model.type has a package, which is also its extra.
 _EXTRAS = {"mujoco": "mujoco", "urdf": "mujoco", "tclab": "tclab"}
@@ -100,7 +99,7 @@ class ModelPlant(Plant):
     def __init__(self, values: Values) -> None:
         model = self._model = build_model(values).for_horizon(1)
         super().__init__(values)
-        self.hidden_names, count = hidden_names(model), model.output_count
+        self.hidden_names, count = model.hidden_names, model.output_count
         # One value for all outputs is meant for those that model.initial_state cannot name.
         own = (self.initial_output != 0) & (len(values["initial_output"]) == count)
         state = model.initial_state.copy()

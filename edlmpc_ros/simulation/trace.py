@@ -3,19 +3,14 @@
 import numpy as np
 
 from edlmpc_ros.control.result import StepResult
-from edlmpc_ros.model.base import Array, Model
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.scenario.parameter import Values
-from edlmpc_ros.solve.problem import Problem
 from edlmpc_ros.solve.status import Status
 
 MAX_PJM_ELEMENTS = 64
 PJM_PREFIX = "pjm:"
 ESTIMATE_SUFFIX = ":estimate"
-
-
-def hidden_names(model: Model) -> list[str]:
-    """Return the hidden states that the user has named, as a linear form's own are not."""
-    return [] if model.starts_at_rest else model.channel_names[model.output_count :]
 
 
 class Tracer:
@@ -24,7 +19,7 @@ class Tracer:
     def __init__(self, values: Values, problem: Problem) -> None:
         model, outputs, inputs = problem.model.original, values["outputs"], values["inputs"]
         channels = [*outputs, *model.channel_names[len(outputs) :]]
-        estimated = [*values["unmeasured"], *hidden_names(model)]
+        estimated = [*values["unmeasured"], *model.hidden_names]
         self._estimated = [channels.index(name) for name in estimated]
         self._elements = (model.rows[:MAX_PJM_ELEMENTS], model.columns[:MAX_PJM_ELEMENTS])
         regressor = model.labels(outputs, inputs, values["signals"])
@@ -47,8 +42,8 @@ class Tracer:
             estimates = result.estimate[self._estimated]
         parts = (
             reference,
-            problem.output_min[:count],
-            problem.output_max[:count],
+            problem.output_min,
+            problem.output_max,
             problem.limits.input_min,
             problem.limits.input_max,
             estimates,

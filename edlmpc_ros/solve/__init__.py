@@ -1,7 +1,5 @@
-"""A problem in, a plan out. It knows no history and no time.
+"""A problem in, a plan out. It knows no history, no time, and no term by name.
 
-`laws` is the one interface. Behind it, `stages`, `cost` and `constraints` describe the problem
-once, stage by stage. `linear` and `kernel` are shortcuts for linear and for tiny problems, and
-`optimizer` solves any, with quadratic programs (`qp`, `with_daqp`, `with_osqp`) in a `dense` or a
-`banded` form.
+`laws` is the one interface. A linear model without limits gets a `gain`. All else goes through
+`stagewise`, which lays out the data for the compiled loops in `kernels`.
 """

@@ -1,215 +1,144 @@
-"""The control laws: from a window to a plan. `build_law` chooses one."""
+"""The control laws: from a window to a plan. `build_law` chooses one, once."""
 
 import math
-from functools import cached_property
-from time import perf_counter
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg.blas import dgemv
 
-from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.model.equations import SymbolicModel
 from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.rigid_body import RigidBody
-from edlmpc_ros.solve import kernel, restart
-from edlmpc_ros.solve.dynamics import (
-    AffineDynamics,
-    Dynamics,
-    NumericDynamics,
-    RigidDynamics,
-    SymbolicDynamics,
-)
-from edlmpc_ros.solve.linear import KeptProgram, LinearMaps
-from edlmpc_ros.solve.optimizer import Optimizer
-from edlmpc_ros.solve.problem import Problem
-from edlmpc_ros.solve.settings import Settings
-from edlmpc_ros.solve.status import SolveError, Status
+from edlmpc_ros.problem.problem import Problem
+from edlmpc_ros.problem.settings import Settings
+from edlmpc_ros.solve import with_osqp
+from edlmpc_ros.solve.gain import first_move_gain
+from edlmpc_ros.solve.kernels.qp import BROKEN
+from edlmpc_ros.solve.restart import try_elsewhere
+from edlmpc_ros.solve.stagewise import Stagewise, kernels
+from edlmpc_ros.solve.status import Status
 
-# A plan that is stuck is compared with others at every so many samples.
+# A plan that may be stuck is compared with others at every so many samples.
 _RESTARTING_STEPS = 4
-# The command, its status, the plan unless `Law.complete` is left to find it, and a lifted path.
-Solution: TypeAlias = "tuple[Array, Status, Array | None, Array | None]"
+_STATUSES = (Status.OK, Status.INEXACT, Status.TIME_LIMIT)
+# The command, its status, and the point of the plan, unless `Law.complete` is left to find that.
+Solution: TypeAlias = "tuple[Array, Status, Array | None]"
 
 
 def build_law(model: Model, settings: Settings) -> "Law":
     """Check the settings and build all that can be built before the first step."""
     problem = Problem(model, settings)
-    if isinstance(model, LinearModel):
-        return LinearLaw(problem, model)
-    if settings.method == "explicit" or isinstance(model, AdaptiveModel):
-        return ExplicitLaw(problem)
-    if isinstance(model, SymbolicModel):
-        small = kernel.suits(problem, model)
-        return (
-            KernelLaw(problem, model) if small else Law(problem, SymbolicDynamics(problem, model))
-        )
-    if isinstance(model, RigidBody):
-        return Law(problem, RigidDynamics(problem, model))
-    return Law(problem, NumericDynamics(problem))
+    model.compile()
+    with np.errstate(all="ignore"):
+        if isinstance(model, LinearModel):
+            limited = problem.table.count > problem.table.residuals
+            return (LinearLaw if limited else GainLaw)(problem, model.coefficients)
+        if settings.method == "explicit" or isinstance(model, AdaptiveModel):
+            return ExplicitLaw(problem, frozen=True)
+        return Law(problem)
 
 
 class Law:
     """The implicit laws (35) and (36): the minimum of J along the model's own prediction.
 
-    A `shortcut` law seldom needs the optimiser, and builds it only then.
+    `name` tells the diagnostics which solver it has.
     """
 
-    def __init__(self, problem: Problem, dynamics: Dynamics, shortcut: bool = False) -> None:
-        self.problem, self._dynamics = problem, dynamics
-        self._inputs = problem.model.input_count
-        self._last_plan: Array | None = None
-        self._last_path: Array | None = None
-        self._last_point: Array | None = None
-        if not shortcut:
-            self._optimizer.forget()
-
-    @cached_property
-    def _optimizer(self) -> Optimizer:
-        return Optimizer(self.problem, self._dynamics)
+    def __init__(self, problem: Problem, frozen: bool = False) -> None:
+        self.problem, layout, model = problem, problem.layout, problem.model
+        solver = self._solver = Stagewise(problem, frozen)
+        self.name = f"stage-wise {'QP' if frozen and not solver.solver.rollout.evaluate else 'SQP'}"
+        if problem.settings.qp_solver == "osqp":
+            self.name += " on OSQP"
+            solver.solver.other_qp = partial(with_osqp.solve_program, solver)
+        self._solve, self._point = kernels().solve, solver.point
+        self._window, self._anchor = solver.point[layout.given], solver.point[layout.anchor]
+        self._command = solver.point[layout.plan][: model.input_count]
+        self._soft = [term for term in problem.terms if term.soft]
+        self._nonlinear = not frozen or problem.table.count > problem.table.linear
+        self._refined = model.refinable and not frozen
+        # NumPy's warnings take a microsecond to turn off, and machine code has none.
+        hooks = solver.solver.update, solver.solver.rollout.project, solver.solver.other_qp
+        self._native = not any(hooks) and (frozen or model.routines() is not None)
 
     def forget(self) -> None:
         """Drop the warm start."""
-        self._last_plan = self._last_path = self._last_point = None
+        self._solver.solver.warm = False
 
     def solve(self, window: Array, k: int, budget: float) -> Solution:
         """Choose u(k), within about `budget` seconds."""
-        problem, stages = self.problem, self.problem.stages
-        last_input = window[problem.window.last_input]
-        anchor = problem.limits.anchor(last_input)
-        with np.errstate(all="ignore"):
-            found = self._minimize(window, k, anchor, perf_counter() + budget)
-        if found is None:
+        limits, status = self.problem.limits, Status.OK
+        self._start(window, k)
+        if limits.move_limited:
+            last_input = window[self.problem.window.last_input]
+            anchor = self._anchor[:] = limits.anchor(last_input)
+            status = status if anchor is last_input else Status.LIMIT_CONFLICT
+        if self._native:
+            outcome = self._minimize(window, k, budget)
+        else:
+            with np.errstate(all="ignore"):
+                outcome = self._minimize(window, k, budget)
+        if outcome == BROKEN:
             return self.hold(window)
-        point, status = found
-        self._last_point = point
-        plan, path = self._last_plan, self._last_path = point[stages.plan], point[stages.path]
-        if anchor is not last_input:
-            status = Status.LIMIT_CONFLICT
-        elif status is Status.OK and problem.output_limited:
-            status = self._verdict(point[stages.outputs], window)
-        return plan[: self._inputs].copy(), status, plan, path if self._optimizer.lifted else None
+        if status is Status.OK:
+            status = _STATUSES[outcome]
+            for term in self._soft if status is Status.OK else ():
+                status = Status.OUTPUT_LIMIT if term.broken(self._point) else status
+        return self._command.copy(), status, self._point.copy()
 
     def hold(self, window: Array) -> Solution:
         """Return the solution of a failed step."""
         limits, last_input = self.problem.limits, window[self.problem.window.last_input]
         with np.errstate(all="ignore"):
-            held = last_input[self.problem.variables.channel]
-            plan = limits.admit(held, limits.anchor(last_input))
-        return plan[: self._inputs].copy(), Status.FAILED, plan, None
+            plan = limits.admit(
+                last_input[self.problem.variables.channel], limits.anchor(last_input)
+            )
+        return plan[: len(last_input)].copy(), Status.FAILED, self.unplayed(window, plan)
 
-    def complete(self, window: Array, k: int) -> tuple[Array, "Array | None"]:
-        """Return the plan, and any lifted path, of a solution that left them out."""
-        _, _, plan, path = Law.solve(self, window, k, math.inf)
-        assert plan is not None
-        return plan, path
+    def complete(self, window: Array, k: int) -> Array:
+        """Return the point of a solution that left it out."""
+        point = Law.solve(self, window, k, math.inf)[2]
+        assert point is not None
+        return point
+
+    def unplayed(self, window: Array, plan: Array) -> Array:
+        """Return a point with this plan, whose path is NaN until `play` sets it."""
+        layout, point = self.problem.layout, self._point.copy()
+        point[layout.path], point[layout.plan], point[layout.given] = np.nan, plan, window
+        return point
+
+    def play(self, point: Array, k: int) -> Array:
+        """Return the point with the path that follows from its plan."""
+        layout = self.problem.layout
+        self._start(point[layout.given], k)
+        self._point[layout.plan] = point[layout.plan]
+        with np.errstate(all="ignore"):
+            kernels().predict(self._solver.prediction.address, k)
+        return self._point.copy()
 
     def visited(self) -> Array:
-        """Return the regressors at a few stages of the last solution that the optimiser found."""
-        index = self.problem.stages.index[:-1]
-        if self._last_point is None:
-            return np.empty((0, index.shape[1]))
-        return self._last_point[index[:: -max(len(index) // 3, 1)]]
+        """Return the regressors at a few stages of the last solution."""
+        index = self.problem.layout.regressors[: -1 if self._solver.solver.warm else 0]
+        return self._point[index[:: -max(len(index) // 3, 1)]]
 
-    def path(self, window: Array, plan: Array, k: int) -> Array:
-        """Return the channels that follow from a plan, flat."""
-        stages = self.problem.stages
-        point = np.concatenate((np.zeros(stages.length), plan, self.problem.limits.rest, window))
-        with np.errstate(all="ignore"):
-            self._start(window, k)
-            self._dynamics.roll(point)
-        return point[stages.path]
+    def _start(self, window: Array, k: int) -> None:
+        self._window[:] = window
+        if self._refined:
+            self._solver.follow_model()
 
-    def _verdict(self, prediction: Array, window: Array) -> Status:
-        broken = self.problem.breaks_output_limit(prediction, window)
-        return Status.OUTPUT_LIMIT if broken else Status.OK
-
-    def _start(self, window: Array, k: int) -> bool:
-        """Turn the dynamics to a window, and tell whether their slopes may have changed."""
-        self._dynamics.start(window, k)
-        return True
-
-    def _minimize(
-        self, window: Array, k: int, anchor: Array, deadline: float
-    ) -> tuple[Array, Status] | None:
-        """Start from the last plan, and if that leads nowhere, from the held input."""
-        problem, optimizer = self.problem, self._optimizer
-        changed, channels = self._start(window, k), problem.model.channel_count
-        while True:
-            plan, path = self._last_plan, self._last_path
-            if plan is None:
-                optimizer.forget()
-                start = anchor[problem.variables.channel]
-            else:
-                optimizer.move_on()
-                start = plan[problem.variables.shift]
-            if path is not None:
-                path = np.concatenate((path[channels:], path[-channels:]))
-            point = optimizer.point(problem.limits.admit(start, anchor), window, path)
-            try:
-                point, cost, status = optimizer.minimize(
-                    optimizer.begin(point, changed), anchor, deadline
-                )
-            except (SolveError, np.linalg.LinAlgError):
-                self.forget()
-                if plan is None:
-                    return None
-            else:
-                if not (k % _RESTARTING_STEPS or self._dynamics.affine) and restart.is_stuck(
-                    problem, point
-                ):
-                    return self._elsewhere(point, cost, k, anchor, deadline) or (point, status)
-                return point, status
-
-    def _elsewhere(
-        self, point: Array, cost: float, k: int, anchor: Array, deadline: float
-    ) -> tuple[Array, Status] | None:
-        """Return a better minimum than this one, if some very different plan leads to one."""
-        problem, optimizer = self.problem, self._optimizer
-        if optimizer.lifted or problem.output_limited or perf_counter() > deadline:
-            return None
-        window, trials = point[problem.stages.window], []
-        for plan in restart.swings(problem, point[problem.stages.plan], k):
-            trial = optimizer.evaluate(
-                optimizer.point(problem.limits.admit(plan, anchor), window)
-            ).point
-            optimizer.turn(trial)
-            trials.append((optimizer.cost.at(trial)[0], trial))
-        least, best = min(trials, key=lambda pair: pair[0] if pair[0] == pair[0] else math.inf)
-        # Around a circle there are always several minima, so there a worse start is worth a solve.
-        if not least < (math.inf if problem.settings.angles else cost):
-            return None
-        optimizer.forget()
-        try:
-            point, found, status = optimizer.minimize(optimizer.begin(best), anchor, deadline)
-        except (SolveError, np.linalg.LinAlgError):
-            return None
-        return (point, status) if found < (1 - 1e-6) * cost else None
-
-
-class KernelLaw(Law):
-    """The implicit laws for a small equation model: the kernel first, the optimiser behind it."""
-
-    def __init__(self, problem: Problem, model: SymbolicModel) -> None:
-        self._unchecked = problem.limits.move_limited or problem.output_limited
-        super().__init__(problem, SymbolicDynamics(problem, model), not self._unchecked)
-        self._kernel, self._model = kernel.Kernel(problem, model), model
-
-    def solve(self, window: Array, k: int, budget: float) -> Solution:
-        problem, last = self.problem, self._last_plan
-        if last is None:
-            last = window[problem.window.last_input][problem.variables.channel]
-        current = self._kernel.stage is self._model.stage
-        plan = self._kernel.minimize(last, window, k) if current else None
-        if plan is None or (
-            self._unchecked
-            and not problem.allows(plan, window[problem.window.last_input], self._kernel.prediction)
-        ):
-            return super().solve(window, k, budget)
-        self._last_plan, self._last_path = plan, None
-        return plan[: self._inputs].copy(), Status.OK, plan, None
+    def _minimize(self, window: Array, k: int, budget: float) -> int:
+        solver = self._solver
+        outcome = self._solve(solver.address, k, budget)
+        if outcome == BROKEN:
+            # The last plan may be to blame, and it is forgotten now.
+            self._window[:] = window
+            outcome = self._solve(solver.address, k, budget)
+        if outcome != BROKEN and self._nonlinear and not k % _RESTARTING_STEPS:
+            outcome = try_elsewhere(solver, k, outcome)
+        if outcome != BROKEN and not self.problem.limits.plain:
+            solver.project()
+        return outcome
 
 
 class ExplicitLaw(Law):
@@ -219,67 +148,37 @@ class ExplicitLaw(Law):
     of how it will vary, so for an adaptive model this is the implicit law too.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._affine = AffineDynamics(problem)
-        super().__init__(problem, self._affine)
-
-    def _start(self, window: Array, k: int) -> bool:
+    def _start(self, window: Array, k: int) -> None:
+        super()._start(window, k)
         layout, model = self.problem.window, self.problem.model
-        current = window[layout.current]
-        current[model.input_start : model.input_start + self._inputs] = window[layout.last_input]
-        self._affine.freeze(model.pjm(window[layout.previous], current, k + 1))
-        return super()._start(window, k)
+        previous, current = window[layout.previous], window[layout.current]
+        current[model.input_start :][: model.input_count] = window[layout.last_input]
+        with np.errstate(all="ignore"):
+            self._solver.freeze(model.pjm(previous, current, k + 1))
+        if model.time_varying:
+            samples = k + np.arange(self.problem.horizon + 1.0)
+            values = model.linearize(np.tile(previous, (len(samples), 1)), samples)[0]
+            self._solver.prediction.forcing[:] = (values[1:] - values[0]).ravel()
 
 
 class LinearLaw(Law):
-    """Both laws for a linear model, where they agree: a gain, or under limits a kept QP."""
+    """Both laws for a linear model, where they agree."""
 
-    def __init__(self, problem: Problem, model: LinearModel) -> None:
-        dynamics = AffineDynamics(problem)
-        self._gain = self._program = None
-        with np.errstate(all="ignore"):
-            dynamics.freeze(model.coefficients)
-            try:
-                maps = LinearMaps(problem, model.coefficients)
-                if problem.unconstrained:
-                    # Laid out for BLAS, which unlike NumPy does not warn of an infinite reference.
-                    self._gain = np.asfortranarray(maps.gain())
-                else:
-                    self._program = KeptProgram.if_suited(maps)
-            except (SolveError, ValueError, np.linalg.LinAlgError) as error:
-                if isinstance(error, ConfigError):
-                    raise
-                raise ConfigError("horizon: the model's prediction overflows over it") from error
-        super().__init__(problem, dynamics, problem.unconstrained or self._program is not None)
-        self._base, self._last_input = problem.window.base, problem.window.last_input
-        self._begun = False
+    def __init__(self, problem: Problem, pjm: Array) -> None:
+        # A model that overflows, or that no input can stabilise, has no gain and is refused here.
+        self._gain = np.asfortranarray(first_move_gain(problem, pjm))
+        super().__init__(problem, frozen=True)
+        self._solver.freeze(pjm)
+
+
+class GainLaw(LinearLaw):
+    """With no limits, that is the gain of (15) and (44)."""
+
+    def __init__(self, problem: Problem, pjm: Array) -> None:
+        super().__init__(problem, pjm)
+        self.name, self._base, self._last = "gain", problem.window.base, problem.window.last_input
 
     def solve(self, window: Array, k: int, budget: float) -> Solution:
-        last_input, problem = window[self._last_input], self.problem
-        if self._gain is not None:
-            u = dgemv(1.0, self._gain, window - window[self._base], 1.0, last_input)
-            return (
-                (u, Status.OK, None, None) if math.isfinite(sum(u.tolist())) else self.hold(window)
-            )
-        program, limits = self._program, problem.limits
-        plan = (
-            program.solve(window) if program and limits.anchor(last_input) is last_input else None
-        )
-        if program is None or plan is None:
-            return super().solve(window, k, budget)
-        plan, status = limits.trim(plan, last_input), Status.OK
-        if problem.output_limited:
-            prediction = np.tile(window[problem.window.output], problem.horizon)
-            prediction[problem.output_rows] = program.limited_outputs()
-            status = self._verdict(prediction, window)
-        return plan[: self._inputs].copy(), status, plan, None
-
-    def _minimize(
-        self, window: Array, k: int, anchor: Array, deadline: float
-    ) -> tuple[Array, Status] | None:
-        found = super()._minimize(window, k, anchor, deadline)
-        self._begun = found is not None
-        return found
-
-    def _start(self, window: Array, k: int) -> bool:
-        return super()._start(window, k) and not self._begun
+        # Unlike NumPy, BLAS does not warn of an infinite reference.
+        u = dgemv(1.0, self._gain, window - window[self._base], 1.0, window[self._last])
+        return (u, Status.OK, None) if math.isfinite(sum(u.tolist())) else self.hold(window)

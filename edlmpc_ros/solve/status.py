@@ -11,7 +11,7 @@ class Status(str, Enum):
     BRIDGED = "bridged"
     """A measurement was missing or not finite, and the model's prediction stood in for it."""
     OUTPUT_LIMIT = "output_limit"
-    """An output limit is predicted to be broken by more than its weight leaves as a rule."""
+    """An output limit or a soft constraint is predicted to be broken."""
     LIMIT_CONFLICT = "limit_conflict"
     """The move limit gave way, because the other limits were out of one move's reach."""
     INEXACT = "inexact"
@@ -25,11 +25,3 @@ class Status(str, Enum):
 
     def __str__(self) -> str:
         return self.value
-
-
-class SolveError(ArithmeticError):
-    """A step found no usable answer."""
-
-
-class OutOfTimeError(SolveError):
-    """The time budget ended inside a quadratic program."""

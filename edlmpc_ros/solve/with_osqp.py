@@ -1,80 +1,92 @@
-"""The quadratic programs by OSQP, for those who choose it."""
+"""The quadratic programs by OSQP, as a reference that shares no linear algebra with the solver."""
 
-import math
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from edlmpc_ros.model.base import Array
-from edlmpc_ros.solve.dense import DenseForm
-from edlmpc_ros.solve.qp import QuadraticProgram, Task
-from edlmpc_ros.solve.status import OutOfTimeError, SolveError
+from edlmpc_ros.solve.kernels.qp import BEYOND, BROKEN, HELD, SOLVED
+from edlmpc_ros.solve.stagewise import Stagewise
 
 
-class Osqp(QuadraticProgram):
-    """OSQP on the dense form, scaled so that its absolute tolerances hold in any units."""
+def solve_program(solver: Stagewise) -> int:
+    """Set the program's change, multipliers and sides. The variables are the change and slacks."""
+    import osqp
 
-    def __init__(self, form: DenseForm) -> None:
-        super().__init__(form)
-        self._dense = form
-        self._solver: Any = None
-        self._ridge: Array | None = None
+    q, p, table, scaling = (
+        solver.program,
+        solver.prediction,
+        solver.problem.table,
+        solver.solver.scaling,
+    )
+    count, limits, r = p.unknowns, np.arange(table.residuals, table.count), q.riccati
+    rows, model = solver.matrices()
+    rows, limited = rows[: table.residuals, :count], rows[limits, :count]
+    row, one, other = table.hessian_places
+    bends = np.maximum(r.multiplier[row] * table.hessian, 0) * (one == other)
+    diagonal = np.bincount(one, bends, q.size)[:count] + np.r_[np.zeros(p.length), r.damping]
+    hessian = rows.T @ sparse.diags(table.weight[: table.residuals]) @ rows + sparse.diags(diagonal)
 
-    def load(self) -> None:
-        super().load()
-        self._solver = None
+    soft = np.flatnonzero(table.hard[limits] == 0)
+    slack = sparse.eye(len(limits), format="csc")[:, soft]
+    slacks = sparse.hstack((slack, -slack))
+    price, cap = (np.tile(values[limits[soft]], 2) for values in (q.price, q.cap))
+    matrix = sparse.bmat(
+        [
+            [sparse.eye(p.length, count) - model[:, :count], None],
+            [limited, slacks],
+            [None, sparse.eye(len(price))],
+        ]
+    )
+    defects = p.defect * r.defects
+    lower = np.r_[defects, (table.lower - q.value)[limits], 0 * price]
+    upper = np.r_[defects, (table.upper - q.value)[limits], 0 * price + np.inf]
 
-    def solve(self, task: Task) -> tuple[Array, Array]:
-        if self._solver is None or task.ridge is not self._ridge:
-            self._set_up(task.ridge)
-        count = self._dense.jacobian.shape[1]
-        gradient = np.r_[self._dense.reduce(task.gradient), np.zeros(len(self._scale) - count)]
-        gradient, lower = gradient * self._scale, task.lower / self._lengths
-        upper = task.upper / self._lengths
-        size = max(np.abs(gradient).max(), lower.max(), -upper.min()) or 1.0
-        if not math.isfinite(size):
-            raise SolveError("the prediction is not finite")
-        bounds = np.clip(np.array((lower, upper)) / size, -1e30, 1e30)
-        self._solver.update(q=gradient / size, l=bounds[0], u=bounds[1])
-        self._solver.update_settings(time_limit=min(max(task.deadline - perf_counter(), 1e-6), 1e9))
-        result = self._solver.solve(raise_error=False)
-        if "time" in result.info.status:
-            raise OutOfTimeError
-        # At its iteration limit OSQP is usually close, and the caller checks the step.
-        if not np.isfinite(result.x).all() or result.info.prim_res > 1e-4:
-            self._solver = None
-            raise SolveError(f"OSQP: {result.info.status}")
-        change = self._dense.expand((result.x * self._scale * size)[:count])
-        return change, result.y * size / self._lengths
-
-    def _set_up(self, ridge: "Array | None") -> None:
-        import osqp
-
-        form, constraints = self._dense, self._constraints
-        hessian = form.whole_hessian()
-        rows, soft = form.limit_rows(), constraints.prices[constraints.outputs]
-        hessian += np.diag(np.zeros(len(hessian)) if ridge is None else ridge)
-        # Each output limit gets a slack, at its price.
-        slacks = sparse.eye(len(rows), len(soft), -constraints.outputs.start).toarray()
-        self._scale = 1 / np.sqrt(np.r_[hessian.diagonal(), soft])
-        rows = np.hstack((rows, slacks)) * self._scale
-        self._lengths = np.linalg.norm(rows, axis=1)
-        self._lengths[self._lengths == 0] = 1.0
-        scale = sparse.diags(self._scale)
-        whole = scale @ sparse.block_diag((hessian, np.diag(soft))) @ scale
-        self._solver, self._ridge = osqp.OSQP(), ridge
-        self._solver.setup(
-            sparse.csc_matrix(sparse.triu(whole)),
-            np.zeros(len(self._scale)),
-            sparse.csc_matrix(rows / self._lengths[:, None]),
-            -np.ones(len(rows)),
-            np.ones(len(rows)),
-            verbose=False,
-            eps_abs=1e-10,
-            eps_rel=1e-10,
-            max_iter=20_000,
-            # By default this follows the clock, and runs would not repeat.
-            adaptive_rho_interval=25,
-        )
+    # OSQP's tolerances are absolute, so all is put in units in which J and the step are about 1.
+    units = np.sqrt(
+        np.r_[scaling.compliance[scaling.kind[:count]], np.tile(1 / q.stiffness[limits[soft]], 2)]
+    )
+    matrix = matrix @ sparse.diags(units)
+    lengths = np.sqrt(np.array(matrix.multiply(matrix).sum(axis=1)).ravel())
+    lengths[lengths == 0] = 1.0
+    gradient, lower, upper = (
+        np.r_[q.gradient[:count], cap] * units,
+        lower / lengths,
+        upper / lengths,
+    )
+    size = max(np.abs(gradient[:count]).max(), lower.max(), -upper.min()) or 1.0
+    if not np.isfinite(size):
+        return BROKEN
+    hessian = (
+        sparse.diags(units)
+        @ sparse.block_diag((hessian, sparse.diags(price)))
+        @ sparse.diags(units)
+    )
+    method = osqp.OSQP()
+    method.setup(
+        sparse.csc_matrix(sparse.triu(hessian)),
+        gradient / size,
+        sparse.csc_matrix(sparse.diags(1 / lengths) @ matrix),
+        *np.clip(np.array((lower, upper)) / size, -1e30, 1e30),
+        verbose=False,
+        eps_abs=1e-10,
+        eps_rel=1e-10,
+        max_iter=20_000,
+        time_limit=min(max(q.deadline - perf_counter(), 1e-6), 1e9),
+        # By default this follows the clock, and runs would not repeat.
+        adaptive_rho_interval=25,
+    )
+    result = method.solve(raise_error=False)
+    # At its iteration limit OSQP is usually close, and the line search checks the step.
+    if (
+        "time" in result.info.status
+        or not result.info.prim_res < 1e-4
+        or not np.isfinite(result.x).all()
+    ):
+        return BROKEN
+    q.change[:count] = (result.x * units * size)[:count]
+    duals = (result.y * size / lengths)[p.length :][: len(limits)]
+    duals[np.abs(result.y[p.length :][: len(limits)]) < 1e-8] = 0
+    q.multiplier[limits] = duals
+    q.side[limits] = np.sign(duals) * np.where(np.abs(duals) > q.cap[limits], BEYOND, HELD)
+    return SOLVED

@@ -13,7 +13,7 @@ from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.robustness import Robustness
 from edlmpc_ros.design.verdict import warnings
 from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.solve.settings import Settings
+from edlmpc_ros.problem.settings import Settings
 from support.scenarios import LAG, run, scenario, write
 
 MASS = {

@@ -16,7 +16,6 @@ from edlmpc_ros import (
     from_state_space,
     from_transfer_functions,
 )
-from edlmpc_ros.solve import banded
 from support.plants import RandomPlant, drive
 from support.scenarios import LAG, run
 from support.state_space import RiccatiMpc, sampled
@@ -42,7 +41,6 @@ def test_plans_equal_ipopts(seed, monkeypatch):
         ),
         qp_solver="osqp" if seed % 7 == 1 else "auto",
     )
-    monkeypatch.setattr(banded, "pays", lambda problem: seed % 2)
     for data, result in drive(plant, Controller(plant.model(), settings), 4):
         assert result.status in (Status.OK, Status.OUTPUT_LIMIT)
         assert np.linalg.norm(result.plan, axis=1).max() <= settings.limits.input_norm

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from edlmpc_ros import Controller, Limits, Settings, Status
-from edlmpc_ros.solve import banded, with_daqp
 from support.plants import RandomPlant, drive
 from support.sweep import sweep
 
@@ -32,9 +31,6 @@ def beside(plant, settings, other, steps):
 @pytest.mark.parametrize("guesses", [0, 2])
 @pytest.mark.parametrize("seed", sweep(range(1, 20), 3))
 def test_daqp_equals_osqp_under_soft_output_limits(seed, guesses, monkeypatch):
-    monkeypatch.setattr(banded, "pays", lambda problem: False)
-    monkeypatch.setattr(with_daqp, "_SMALL", 0)
-    monkeypatch.setattr(with_daqp, "_GUESSES", guesses)
     settings, bound = Settings(14, move_weight=0.1, limits=LIMITS), 0
     for ours, osqp in beside(RandomPlant(seed), settings, replace(settings, qp_solver="osqp"), 4):
         assert ours.u == pytest.approx(osqp.u, abs=1e-4)

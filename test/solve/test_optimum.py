@@ -6,7 +6,6 @@ import pytest
 
 from edlmpc_ros import Controller, Limits, LinearModel, Settings, Status, from_equations
 from edlmpc_ros.design.prediction import prediction_matrices
-from edlmpc_ros.solve import banded
 from support.plants import RandomPlant, drive
 from support.sweep import sweep
 
@@ -140,7 +139,6 @@ def test_a_long_horizon_equals_ipopt_whether_or_not_other_limits_bind(seed, monk
     weights = plant.rng.uniform(0.05, 1, (horizon, plant.inputs))
     limits = Limits(-0.7, 0.5, **others)
     settings = Settings(horizon, move_weight=weights, limits=limits, output_limit_weight=np.inf)
-    monkeypatch.setattr(banded, "pays", lambda problem: True)
     for data, result in drive(plant, Controller(plant.model(), settings), 2):
         assert result.plan == pytest.approx(plant.optimum(*data, settings), abs=1e-4)
 

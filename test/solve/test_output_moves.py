@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from edlmpc_ros import ConfigError, Controller, Limits, Settings, Status, from_equations
-from edlmpc_ros.solve import banded
 
 HORIZON, PACE = 15, 0.012
 
@@ -38,7 +37,6 @@ def optimum(gravity, price):
 @pytest.mark.parametrize("form", ["dense", "banded", "osqp"])
 @pytest.mark.parametrize("gravity", [0, 2])
 def test_the_plan_equals_ipopts(gravity, form, weight, monkeypatch):
-    monkeypatch.setattr(banded, "pays", lambda problem: form == "banded")
     settings = Settings(
         HORIZON,
         move_weight=1e-3,

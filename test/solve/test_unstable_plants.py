@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from edlmpc_ros import Controller, Limits, Settings, from_equations
-from edlmpc_ros.solve import terminal
+from edlmpc_ros.problem import terminal
 
 CART_POLE = [
     "force = 100*push - v + 1.5*sin(angle)*w^2",

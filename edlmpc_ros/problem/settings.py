@@ -1,6 +1,7 @@
 """What a user tunes. `Problem` checks these against a model."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,8 @@ MAX_PREDICTED = 50_000
 METHODS = ("implicit", "explicit")
 QP_SOLVERS = ("auto", "osqp")
 EXCITATION_SHAPES = ("binary", "uniform")
+# More makes sensor noise at a limit kick the input, and an inverse response stick there.
+USUAL_LIMIT_WEIGHT = 1000.0
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,8 @@ class Limits:
 
     `input_min`, `input_max`, `move_max` (on |u(k) - u(k-1)|), `input_energy` (on the sum of u^2
     over the horizon and all inputs) and `input_norm` (on the length of u at each sample) are hard.
-    `output_min`, `output_max` and `output_move_max` (on |y(k+1) - y(k)|) are defended at the price
-    of `Settings.output_limit_weight`.
+    `output_min`, `output_max` and `output_move_max` (on |y(k+1) - y(k)|) are soft: see
+    `Settings.output_limit_weight`.
     """
 
     input_min: ArrayLike = -math.inf
@@ -84,7 +87,9 @@ class Settings:
     excitation: a test signal to add to the command.
     input_weight, input_target: the weight on (u - input_target)^2, given as the others are.
     output_limit_weight: the weight on the squared excess over an output limit, as a multiple of Q.
+        None is 1000, with an exact penalty that keeps the limit wherever that is affordable.
     terminal_cost: add the least cost that is to come after the horizon.
+    constraints: inequalities in the equations' language, such as "left + right <= 1".
     """
 
     horizon: int = 10
@@ -105,9 +110,10 @@ class Settings:
     excitation: Excitation = field(default_factory=Excitation)
     input_weight: ArrayLike = 0.0
     input_target: ArrayLike = 0.0
-    output_limit_weight: ArrayLike = 1000.0
+    output_limit_weight: ArrayLike | None = None
     terminal_cost: bool = False
     planar: bool = False
+    constraints: Sequence[str] = ()
 
 
 def numbers(parameter: str, value: ArrayLike, finite: bool = True) -> Array:

@@ -1,0 +1,380 @@
+"""Sequential quadratic programming: Gauss-Newton steps with a line search.
+
+Every iterate is a plan inside the hard limits, with the path that the model gives it. The first is
+the last sample's plan, shifted, and none that the model rates worse than that is ever returned.
+"""
+
+from __future__ import annotations
+
+from math import inf, sqrt
+
+from edlmpc_ros.native.record import Callback, Floats, Ints, Record
+from edlmpc_ros.solve.kernels.active_set import ActiveSet, guess, hold
+from edlmpc_ros.solve.kernels.curvature import Curvature, learn
+from edlmpc_ros.solve.kernels.interior_point import InteriorPoint, interior_point
+from edlmpc_ros.solve.kernels.prediction import begin, copy, fill, linearize
+from edlmpc_ros.solve.kernels.qp import (
+    BROKEN,
+    HELD,
+    LATE,
+    SOLVED,
+    UNSETTLED,
+    Program,
+    along,
+    late,
+    push,
+    refactor,
+    respond,
+    set_gradient,
+)
+from edlmpc_ros.solve.kernels.riccati import sweep_back
+from edlmpc_ros.solve.kernels.rollout import GENTLE, Rollout, clip, evaluate, play, rate, squares
+from edlmpc_ros.solve.kernels.scaling import Scaling, measure_growth, set_caps, set_prices, weigh
+
+# A plan is final when a step promises less than this share of J, or of the size of the outputs.
+_COST_TOLERANCE, _ZERO_TOLERANCE = 1e-13, 1e-20
+# It is also final when the steps shrink so fast that all later ones will add up to less than this,
+# both in the inputs' units and as a share of their size, and will gain less than this share of J.
+_LEFT_OF_COMMAND, _LEFT_OF_PLAN, _LEFT_OF_COST = 1e-5, 5e-5, 1e-7
+_LEAST_RATE = 0.15
+# A step is quick if it promises less than this share of what the last one did.
+_QUICK = 0.1
+# From this growth on, the last plan is not played before it has been mended: multiple shooting.
+# A linear model cannot fall over, so for it only rounding counts.
+_UNSTABLE, _UNSTABLE_LINEAR = 6.0, 30.0
+# The weight that an input with none gets, as a share of its stiffness. It pulls towards the present
+# plan, so it only picks among equally good ones.
+_TIE = 1e-10
+_GUESSES, _WEIGHING_STEPS = 8, 32
+
+
+class Solver(Record):
+    """`kept` has the last sample's unknowns if it is `warm`, and `shift` takes them one step on.
+
+    `base` is the iterate that a step starts from, and `best` the one of the `least` cost so far.
+    `update` lets the terms see a `first`
+    point or a further one, and `other_qp` solves the programs in place of the methods here.
+    """
+
+    program: Program
+    active_set: ActiveSet
+    interior_point: InteriorPoint
+    rollout: Rollout
+    scaling: Scaling
+    curvature: Curvature
+    inputs: int
+    iterations: int
+    singular: bool
+    kept: Floats
+    warm: bool
+    shift: Ints
+    base: Floats
+    best: Floats
+    least: float
+    cost: float
+    rounding: float
+    steps: int
+    unlucky: int
+    damping: float
+    first: bool
+    update: Callback
+    other_qp: Callback
+
+
+def solve(s: Solver, k: int, budget: float) -> int:
+    """Solve for the window in the point, and leave the answer there."""
+    q, p, table = s.program, s.program.prediction, s.program.table
+    q.deadline = q.clock() + budget if budget < inf else inf  # type: ignore[misc,operator]
+    begin(p, k)
+    for i in range(p.unknowns):
+        p.point[i] = s.kept[s.shift[i]] if s.warm else p.point[s.scaling.still[i]]
+    for row in range(table.residuals, table.count):
+        q.side[row] = q.side[table.later[row]] if s.warm else 0
+        q.multiplier[row] = q.multiplier[table.later[row]] if s.warm else 0.0
+    if not s.warm:
+        s.steps, q.factored = 0, False
+        linearize(p)
+    due = s.steps < 1
+    s.steps = _WEIGHING_STEPS if due else s.steps - 1
+    if due or not p.frozen:
+        measure_growth(s.scaling, p, q.change)
+    q.riccati.defects = s.scaling.growth > (_UNSTABLE_LINEAR if p.frozen else _UNSTABLE)
+    copy(s.base, p.point, p.unknowns)
+    if not q.riccati.defects:
+        play(s.rollout, q, False, True)
+        q.riccati.defects = not squares(q, table.value) < inf
+    if q.riccati.defects:
+        copy(p.point, s.base, p.unknowns)
+    if q.riccati.defects or not p.linearized:
+        linearize(p)
+    s.first = True
+    if s.update:
+        s.update()
+    if s.update or q.riccati.defects:
+        evaluate(s.rollout, q)
+    if due:
+        weigh(s.scaling, q)
+    elif table.count > table.linear:
+        set_prices(s.scaling, q, table.linear)
+    s.rounding = _ZERO_TOLERANCE * set_caps(s.scaling, q)
+    return improve(s)
+
+
+def assess(s: Solver) -> float:
+    """Return the cost of the plan that the point has now, from which `improve` can go on."""
+    q = s.program
+    q.riccati.defects, s.first = False, False
+    play(s.rollout, q, False, False)
+    if s.update:
+        s.update()
+        evaluate(s.rollout, q)
+    return rate(q, q.table.value, False)
+
+
+def improve(s: Solver) -> int:
+    """Iterate from the point. Return SOLVED, UNSETTLED, LATE or BROKEN, with the best plan found."""
+    q, p, r, table = s.program, s.program.prediction, s.program.riccati, s.program.table
+    linear = p.frozen and table.count == table.linear
+    r.learnt, r.share, s.damping, s.least = False, 1.0, 0.0, inf
+    last, slow, outcome = inf, False, UNSETTLED
+    s.cost = rate(q, table.value, False)
+    if not s.cost < inf:
+        return BROKEN
+    if not r.defects:
+        _remember(s)
+    for iteration in range(s.iterations):
+        if not p.linearized:
+            linearize(p)
+        copy(q.value, table.value, table.count)
+        set_gradient(q)
+        if slow and r.curved and not s.other_qp:
+            learn(s.curvature, q, s.base)
+        copy(s.base, p.point, p.unknowns)
+        found = _step(s, linear)
+        if found != SOLVED:
+            outcome = UNSETTLED if found == BROKEN and iteration else found
+            break
+        promised, small = _promise(s), _COST_TOLERANCE * s.cost + s.rounding
+        if not promised < inf:
+            outcome = BROKEN
+            break
+        exact = linear and not s.singular and s.active_set.stretch <= 1e-12 * promised
+        if exact or (not r.defects and (promised <= small or _near(s, promised, last))):
+            _take_step(s)
+            s.cost -= promised
+            if not p.frozen:
+                play(s.rollout, q, True, False)
+                s.cost = rate(q, table.value, False)
+            # Only a merit, and not the cost, has fallen at each step.
+            outcome = SOLVED if exact or s.cost <= 1.001 * s.least + small else UNSETTLED
+            break
+        slow = not p.frozen and (slow or promised > _QUICK * last)
+        if slow and r.curved:
+            copy(s.curvature.last_jacobian, p.jacobian, p.stages * p.stride)
+        last = inf if r.defects else promised
+        if not _search(s, promised, iteration + 1 == s.iterations):
+            # No descent is left: rounding at a minimum, or a kink in the model.
+            outcome = SOLVED if promised <= 1e5 * small else UNSETTLED
+            _restore(s)
+            break
+        if s.iterations == 1:
+            outcome = SOLVED
+        elif late(q):
+            outcome = LATE
+            break
+    if outcome != SOLVED and r.defects:
+        r.defects = False
+        _try(s, 0.0, False, False)
+    if outcome != SOLVED:
+        _restore(s)
+    s.warm = outcome != BROKEN and s.cost < inf
+    copy(s.kept, p.point, p.unknowns)
+    return outcome if s.warm else BROKEN
+
+
+def _step(s: Solver, linear: bool) -> int:
+    """Solve the iterate's program. Where second derivatives make it concave, use less of them."""
+    q, r, p = s.program, s.program.riccati, s.program.prediction
+    for u in range(p.unknowns - p.length):
+        weight = (
+            max(s.damping, _TIE * s.singular) / s.scaling.compliance[s.scaling.kind[p.length + u]]
+        )
+        q.factored, r.damping[u] = q.factored and r.damping[u] == weight, weight
+    copy(r.multiplier, q.multiplier, q.table.count)
+    q.factored = q.factored and linear and not r.defects
+    r.share = min(4 * r.share, 1.0) if r.share > 0 else 0.25
+    if s.other_qp:
+        r.share, s.active_set.stretch = 0.0, 0.0
+        outcome = SOLVED if s.other_qp() == SOLVED else (LATE if late(q) else BROKEN)
+        hold(q)
+        refactor(q)
+        return outcome
+    while True:
+        # Where guessing keeps failing, only a right first guess is worth its time.
+        outcome = guess(s.active_set, q, _GUESSES if s.unlucky < 3 else 1)
+        s.unlucky = s.unlucky + 1 if outcome == UNSETTLED else 0
+        s.unlucky = s.unlucky if s.unlucky < 19 else 2
+        if outcome == UNSETTLED:
+            outcome = interior_point(s.interior_point, s.active_set, q)
+        if outcome != BROKEN or r.share == 0 or linear:
+            return outcome
+        r.share, q.factored = 0.5 * r.share if r.share > 0.5 else 0.0, False
+
+
+def _promise(s: Solver) -> float:
+    """Return a lower bound on what the merit falls by, if the model is linear."""
+    q, p, table, total = s.program, s.program.prediction, s.program.table, 0.0
+    for row in range(table.count):
+        weight = table.weight[row] if row < table.residuals else 0.0
+        if q.side[row] and not table.hard[row]:
+            weight = GENTLE * q.stiffness[row] if abs(q.side[row]) == HELD else q.price[row]
+        if weight > 0:
+            moved = along(table, row, q.change)
+            total += weight * moved * moved
+    for u in range(p.unknowns - p.length):
+        total += q.riccati.damping[u] * q.change[p.length + u] * q.change[p.length + u]
+    return total
+
+
+def _near(s: Solver, promised: float, last: float) -> bool:
+    """Tell from a step's promise and the `last` one's whether this step ends the search."""
+    p, change = s.program.prediction, s.program.change
+    if not (last < inf and promised < _QUICK * last) or s.damping > 0:
+        return False
+    # A step that follows a long one says little of the pace at which the rest will shrink.
+    pace, longest, size = max(sqrt(promised / last), _LEAST_RATE), 0.0, 0.0
+    for u in range(p.length, p.unknowns):
+        left = _LEFT_OF_COMMAND if u < p.length + s.inputs else _LEFT_OF_PLAN
+        longest, size = max(longest, abs(change[u]) / left), max(size, abs(p.point[u]))
+    return promised * pace * pace <= _LEFT_OF_COST * s.cost and pace * longest <= min(size, 1.0)
+
+
+def _take_step(s: Solver) -> None:
+    """Take a step that is too short or too exact to need a check, and land on the held limits."""
+    q, p, o = s.program, s.program.prediction, s.rollout
+    for i in range(p.unknowns):
+        p.point[i] += q.change[i]
+    for u in range(p.length, p.unknowns):
+        for n in range(o.clip_start[u - p.length], o.clip_start[u + 1 - p.length]):
+            row = o.clip[n]
+            if q.side[row]:
+                limit = q.table.upper[row] if q.side[row] > 0 else q.table.lower[row]
+                short = (limit - along(q.table, row, p.point)) / o.clip_factor[n]
+                p.point[u] += short if abs(short) < 1e-6 * abs(limit) + 1e-12 else 0.0
+        clip(o, q, u)
+
+
+def _search(s: Solver, promised: float, final: bool) -> bool:
+    """Shorten the step until it lowers the merit, or at the `final` one the cost itself."""
+    q, r, length = s.program, s.program.riccati, 1.0
+    before = rate(q, q.value, not final)
+    if r.defects:
+        # The path was only expected. What the last plan really gives is the mark to beat.
+        before = min(_try(s, 0.0, False, False), _try(s, 0.0, True, False))
+    for _ in range(30):
+        _try(s, length, True, not final)
+        merit = s.cost if final or r.defects else rate(q, q.table.value, True)
+        if before - merit >= 1e-3 * length * promised and merit < before:
+            # As in Levenberg and Marquardt's method, a step that was far too long damps the next.
+            s.damping = max(10 * s.damping, 1e-4) if length < 0.1 else 0.01 * s.damping
+            s.damping = s.damping if s.damping > 1e-7 else 0.0
+            r.defects = False
+            return True
+        length *= 0.4
+        if (r.defects and length < 0.1) or late(q):
+            break
+    if not r.defects:
+        return False
+    r.defects, q.prediction.linearized = False, q.prediction.frozen
+    _restore(s)
+    evaluate(s.rollout, q)
+    return s.cost < inf
+
+
+def _try(s: Solver, length: float, steered: bool, derive: bool) -> float:
+    q, p = s.program, s.program.prediction
+    for i in range(p.unknowns):
+        p.point[i] = s.base[i] + length * q.change[i] if length > 0 else s.base[i]
+    play(s.rollout, q, steered, derive)
+    s.cost = rate(q, q.table.value, False)
+    _remember(s)
+    return s.cost
+
+
+def _remember(s: Solver) -> None:
+    if s.cost < s.least:
+        s.least = s.cost
+        copy(s.best, s.program.prediction.point, s.program.prediction.unknowns)
+
+
+def _restore(s: Solver) -> None:
+    s.cost = s.least
+    copy(s.program.prediction.point, s.best, s.program.prediction.unknowns)
+
+
+FREE, PINNED, FLAT = 0, 1, 2
+
+
+def diagnose(s: Solver) -> int:
+    """Tell whether a minimum may be a poor one, since it leaves most of the error or breaks a limit.
+
+    It is PINNED if it lies mostly on its bounds. It is FLAT where derivatives cannot show a way on:
+    an input has no effect, or a soft nonlinear limit is in the way.
+    """
+    q, p, table, costs = s.program, s.program.prediction, s.program.table, s.program.work
+    pinned, blocked = 0, False
+    for row in range(table.residuals, table.count):
+        if q.side[row]:
+            pinned += table.hard[row] and table.start[row + 1] == table.start[row] + 1
+            if row >= table.linear and not table.hard[row]:
+                blocked = True
+                if abs(q.side[row]) != HELD and q.cap[row] > 0:
+                    return FLAT
+    idle = False
+    if not p.frozen:
+        fill(costs, s.scaling.kinds + 1, 0.0)
+        for e in range(p.stages * p.stride):
+            costs[s.scaling.kind[p.column[e]]] += abs(p.jacobian[e])
+        for u in range(s.inputs):
+            idle = idle or costs[p.channels + u] == 0
+    if not (idle or blocked or (2 * pinned >= p.unknowns - p.length and not p.frozen)):
+        return FREE
+    fill(costs, p.stages, 0.0)
+    for row in range(table.residuals):
+        error = along(table, row, p.point) - table.lower[row]
+        costs[table.step[row]] += table.weight[row] * error * error
+    most, lasting = 0.0, inf
+    for t in range(p.stages):
+        most, lasting = (
+            max(most, costs[t]),
+            min(lasting, costs[t]) if 2 * t + 1 >= p.stages else inf,
+        )
+    if not lasting > 0.1 * most + s.rounding:
+        return FREE
+    return FLAT if idle or blocked else PINNED
+
+
+def sensitivity(s: Solver, u: int) -> bool:
+    """Set the derivative of a first input where no limit binds, and tell whether there is one.
+
+    The program's `work` gets that by the window and by each stage's offset, and its `moved` that by
+    each residual's value.
+    """
+    q, p, table = s.program, s.program.prediction, s.program.table
+    if not q.factored:
+        measure_growth(s.scaling, p, q.change)
+        weigh(s.scaling, q)
+        for n in range(p.unknowns - p.length):
+            compliance = s.scaling.compliance[s.scaling.kind[p.length + n]]
+            q.riccati.damping[n] = _TIE * s.singular / compliance
+    if not refactor(q):
+        return False
+    fill(q.gradient, q.size, 0.0)
+    q.gradient[p.length + u] = 1.0
+    respond(q)
+    copy(q.work, q.gradient, q.size)
+    for row in range(table.residuals):
+        q.moved[row] = table.weight[row] * along(table, row, q.change)
+        push(table, row, q.moved[row], q.work)
+    sweep_back(q.riccati, q.work)
+    return True
