@@ -18,7 +18,8 @@ class Sample(NamedTuple):
 
     The peer's `state` is z(k) to z(k-Ly+1), then u(k-1) and the older inputs that the model needs.
     `offsets` is what the incremental prediction adds to the model at each stage. `binding` tells
-    whether the plan touches an input, a move and an output limit.
+    whether the plan touches an input, a move and an output limit. `caps` are the weights of the
+    exact penalty on the outputs' excess, (N, outputs).
     """
 
     arguments: tuple[Array, Array, "Array | None"]
@@ -27,6 +28,7 @@ class Sample(NamedTuple):
     offsets: Array
     u: Array
     binding: tuple[bool, bool, bool]
+    caps: Array
 
 
 class Case:
@@ -40,6 +42,7 @@ class Case:
         self.linear, self.horizon = isinstance(model, LinearModel), problem.horizon
         self.outputs, self.inputs = model.output_count, model.input_count
         self.move_weight = float(problem.move_weight[0])
+        self.output_limited = bool(np.isfinite([problem.output_min, problem.output_max]).any())
         self._kept = max(model.input_order - 1, 1)
         self.size = model.input_start + self.inputs * self._kept
 
@@ -75,9 +78,12 @@ class Case:
         binding = (
             bool(((plan < limits.input_min + 1e-7) | (plan > limits.input_max - 1e-7)).any()),
             bool((np.abs(moves) > limits.move_max - 1e-7).any()),
-            bool(problem.excess(result.prediction.ravel()).any()),
+            any(name.startswith("output") for name in result.active_limits),
         )
         wanted = window[layout.reference].reshape(self.horizon, -1).copy()
+        caps, table = np.zeros(wanted.shape), problem.table
+        soft = np.flatnonzero(table.exact)
+        caps[table.step[soft], table.channel[soft]] = self._controller.law.caps[soft]
         arguments = (np.array(y), reference.copy(), more[0])
-        self.samples.append(Sample(arguments, state, wanted, offsets, result.u, binding))
+        self.samples.append(Sample(arguments, state, wanted, offsets, result.u, binding, caps))
         return result

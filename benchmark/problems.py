@@ -126,6 +126,76 @@ def tanks() -> Plant:
     return Plant(scenario, dynamics)
 
 
+def robot(
+    states: str, inputs: str, rates: list[str], values: dict[str, Any], rates_of: Dynamics
+) -> Plant:
+    """Return a robot whose states are all measured. The peers get one Runge-Kutta step."""
+    names, step = states.split(), values["sample_time"]
+
+    def dynamics(y: list[Any], u: list[Any]) -> Any:
+        slopes = []
+        for share in (0, 0.5, 0.5, 1):
+            state = y[0] + share * step * slopes[-1] if share else y[0]
+            slopes.append(ca.vertcat(*rates_of(ca.vertsplit(state), ca.vertsplit(u[0]))))
+        return y[0] + step / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
+
+    common = {
+        "outputs": names,
+        "inputs": inputs.split(),
+        "model.equations": [f"d{x}/dt = {rate}" for x, rate in zip(names, rates, strict=True)],
+        "limits.input_min": [-limit for limit in values["limits.input_max"]],
+        "weights.move": 0.1,
+        "plant.noise": 1e-3,
+        "plant.steps": 200,
+    }
+    return Plant(Scenario("benchmark", {}, {}).changed(common | values), dynamics)
+
+
+def bicycle() -> Plant:
+    """Return a small car that is asked to weave harder than it can steer."""
+    rates = ["v*cos(yaw)", "v*sin(yaw)", "v*tan(steer)/0.33", "push"]
+    rising = "(1 - exp(-t))"
+    references = ["1.5*(t - 1 + exp(-t))", f"0.6*(1 - cos(1.3*t))*{rising}"]
+    references += [f"0.5*sin(1.3*t)*{rising}", f"1.6*{rising}"]
+    values = {"sample_time": 0.05, "horizon": 25, "limits.input_max": [1.2, 0.15]}
+    return robot(
+        *("x y yaw v", "push steer", rates, values | {"reference.expressions": references}),
+        lambda x, u: [x[3] * ca.cos(x[2]), x[3] * ca.sin(x[2]), x[3] * ca.tan(u[1]) / 0.33, u[0]],
+    )
+
+
+def quadrotor() -> Plant:
+    """Return a quadrotor of twelve states, in Euler angles."""
+    rates = [
+        *("vx", "vy", "vz"),
+        "(9.81 + lift)*(cos(roll)*sin(pitch)*cos(yaw) + sin(roll)*sin(yaw))",
+        "(9.81 + lift)*(cos(roll)*sin(pitch)*sin(yaw) - sin(roll)*cos(yaw))",
+        "(9.81 + lift)*cos(roll)*cos(pitch) - 9.81",
+        "p + (q*sin(roll) + r*cos(roll))*tan(pitch)",
+        "q*cos(roll) - r*sin(roll)",
+        "(q*sin(roll) + r*cos(roll))/cos(pitch)",
+        *("10*tx - 0.8*q*r", "10*ty + 0.8*p*r", "5*tz"),
+    ]
+
+    def rates_of(x: list[Any], u: list[Any]) -> list[Any]:
+        (s1, s2, s3), (c1, c2, c3) = map(ca.sin, x[6:9]), map(ca.cos, x[6:9])
+        (p, q, r), thrust = x[9:], 9.81 + u[0]
+        turn = q * s1 + r * c1
+        return [
+            *x[3:6],
+            *(thrust * (c1 * s2 * c3 + s1 * s3), thrust * (c1 * s2 * s3 - s1 * c3)),
+            thrust * c1 * c2 - 9.81,
+            *(p + turn * ca.tan(x[7]), q * c1 - r * s1, turn / c2),
+            *(10 * u[1] - 0.8 * q * r, 10 * u[2] + 0.8 * p * r, 5 * u[3]),
+        ]
+
+    references = ["1 - cos(2*t)", "0.5*(1 - cos(3*t))", "0.5*(1 - cos(t))"]
+    references += ["2*sin(2*t)", "1.5*sin(3*t)", "0.5*sin(t)", *["0"] * 6]
+    values = {"sample_time": 0.02, "horizon": 30, "limits.input_max": [4.0, 0.3, 0.3, 0.3]}
+    values["reference.expressions"] = references
+    return robot("x y z vx vy vz roll pitch yaw p q r", "lift tx ty tz", rates, values, rates_of)
+
+
 def _scenario(
     equations: list[str], references: list[str], limit: float, values: dict[str, Any]
 ) -> Scenario:
@@ -151,6 +221,8 @@ PROBLEMS: dict[str, Callable[[], Plant]] = {
     "nonlinear2_tight": lambda: coupled(2, 20, True, 300).changed(TIGHT),
     "nonlinear6_tight": lambda: coupled(6, 30, True, 120).changed(TIGHT),
     "tanks": tanks,
+    "bicycle": bicycle,
+    "quadrotor": quadrotor,
     "linear6": lambda: coupled(6, 30, False, 300),
     "arm7": arm,
     "dead_time": dead_time,

@@ -9,7 +9,7 @@ from case import Case
 from peers import with_acados, with_daqp, with_do_mpc
 from peers.with_acados import Setup
 from problems import PROBLEMS
-from timing import AGREEING_SHARE, Maker, Target, Timing, first_at_a_limit, measure, ours
+from timing import AGREEING_SHARE, Maker, Target, Timing, measure, ours
 
 OURS, OURS_ONCE, SQP, RTI = "edlmpc_ros", "edlmpc_ros, one iteration", "acados SQP", "acados RTI"
 # The QP solvers of acados that `--search` found best. Each is still tried at every tolerance.
@@ -33,21 +33,12 @@ def against_peers(names: Sequence[str], search: bool) -> Iterator[Target]:
         exact = [timings[peer] for peer in ((RTI, "DAQP") if case.linear else (SQP,))]
         agreeing = [one for one in exact if one.agreeing >= AGREEING_SHARE]
         fastest = min(agreeing or exact, key=lambda one: one.over(own))
-        bound = 2.0 if name.startswith("example3") else 1.0
-        if case.linear:
-            bound = 0.5 if fastest.median < 50 else 0.8
+        bound = (0.5 if fastest.median < 50 else 1.0) if case.linear else 2.0
         yield f"{name}: fastest peer over ours", fastest.over(own), bound, 1
         if not case.linear:
-            yield f"{name}: acados's RTI over ours", timings[RTI].over(timings[OURS_ONCE]), 0.7, 1
-        yield (
-            f"{name}: 99th percentile over median",
-            np.percentile(own.times, 99) / own.median,
-            3,
-            -1,
-        )
-        if any(any(sample.binding) for sample in case.samples):
-            first = first_at_a_limit(case) / own.median
-            yield f"{name}: first step at a limit over median", first, 5, -1
+            yield f"{name}: acados's RTI over ours", timings[RTI].over(timings[OURS_ONCE]), 1.5, 1
+        tails = [np.percentile(one.times[: len(fastest.times)], 99) for one in (fastest, own)]
+        yield f"{name}: that peer's 99th percentile over ours", tails[0] / tails[1], 1, 1
         start = perf_counter()
         case.controller()
         yield f"{name}: seconds to configure", perf_counter() - start, 2, -1

@@ -52,23 +52,6 @@ def ours(case: Case, values: "dict[str, Any] | None" = None) -> Solver:
     return Solver(lambda k: step(*arguments[k]).u, lambda k: controller.applied(samples[k].u))
 
 
-def first_at_a_limit(case: Case, rounds: int = 5) -> float:
-    """Return the time of the first step at a limit, when the reference arrives unannounced."""
-    first = next(k for k, sample in enumerate(case.samples) if any(sample.binding))
-    y, taken = case.samples[0].arguments[0], []
-    for _ in range(rounds):
-        controller = case.controller()
-        for _ in range(_TURN):
-            controller.step(y, y)
-            controller.applied(controller.problem.initial_input)
-        for sample in case.samples[: first + 1]:
-            start = perf_counter_ns()
-            controller.step(*sample.arguments)
-            last = (perf_counter_ns() - start) / 1e3
-        taken.append(last)
-    return min(taken)
-
-
 def measure(
     case: Case, makers: Mapping[Key, Maker], rounds: int = 3, seconds: float = 3.0
 ) -> dict[Key, Timing]:

@@ -57,7 +57,7 @@ def setups(method: str) -> list[Setup]:
 
 
 def solver(case: Case, setup: Setup) -> Solver:
-    """Return a solver. Shifting its last iterate is left out of its time."""
+    """Return a solver. Shifting its last iterate and setting its penalties are not timed."""
     horizon = case.horizon
     ocp = _load(_build(case, setup)).AcadosOcpSolverCython("plant", setup.method, horizon)
     for kind in ("stat", "eq", "ineq", "comp"):
@@ -91,7 +91,13 @@ def solver(case: Case, setup: Setup) -> Solver:
         status = ocp.solve()
         return get(0, "u")
 
+    def price(k: int) -> None:
+        caps = case.samples[min(k, len(case.samples) - 1)].caps
+        for stage, side in product(range(horizon if case.output_limited else 0), ("zl", "zu")):
+            ocp.cost_set(stage + 1, side, caps[stage])
+
     def after(k: int) -> None:
+        price(k + 1)
         if status not in (_SUCCESS, _MAX_ITERATIONS):
             ocp.reset()
             restart(case.samples[k].state)
@@ -101,6 +107,7 @@ def solver(case: Case, setup: Setup) -> Solver:
                     put(stage, field, get(stage + 1, field))
 
     restart(case.samples[0].state)
+    price(0)
     return Solver(step, after)
 
 
@@ -129,12 +136,12 @@ def _describe(case: Case, setup: Setup) -> Any:
     if limits.move_limited:
         bounds.C, bounds.D = -last_input, np.eye(inputs)
         bounds.lg, bounds.ug = -limits.move_max, limits.move_max
-    for end in ("", "_e") if problem.output_limited else ():
+    for end in ("", "_e") if case.output_limited else ():
         for name, value in (
             ("idxbx", np.arange(outputs)),
             ("idxsbx", np.arange(outputs)),
-            ("lbx", problem.output_min[:outputs]),
-            ("ubx", problem.output_max[:outputs]),
+            ("lbx", problem.output_min),
+            ("ubx", problem.output_max),
         ):
             setattr(bounds, name + end, value)
         for side in "lu":

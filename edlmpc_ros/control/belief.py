@@ -29,7 +29,7 @@ class Sample(NamedTuple):
 
     values: Array
     fractions: "Array | None" = None
-    disturbance_change: "Array | float" = 0.0
+    disturbance_change: "list[float] | None" = None
 
 
 class Estimator(ABC):

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Mapping
+from itertools import cycle
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -230,8 +231,7 @@ class Controller:
         self.time_budget = problem.settings.time_budget
         self._row = (model.output_count,)
         self._preview = (problem.horizon, *self._row)
-        # For each entry of the drift, where a disturbance's first row has its channel.
-        self._present = np.tile(np.arange(model.output_count), problem.horizon)
+        self._drift = problem.window.drift
         self._length = math.prod(self._preview)
         self._reference, self._command = problem.window.reference, problem.window.command
         self._angles = list(problem.settings.angles)
@@ -309,19 +309,18 @@ class Controller:
         """Advance with an estimate. Only its changes count, so it comes and goes with no kick."""
         problem = self.problem
         rows = self._rows("disturbance", disturbance, problem.horizon + 1)
-        flat = rows.ravel()
-        values = flat.tolist()
+        values = rows.ravel().tolist()
         last, self._estimate = self._estimate, None
         if not problem.settings.compensate or not math.isfinite(sum(values)):
             return history.advance(output, fractions)
         now = self._estimate = values[: len(output)]
-        change = np.array(list(map(operator.sub, now, last))) if last else 0.0
+        change = list(map(operator.sub, now, last)) if last else None
         window = history.advance(output, fractions, change)
-        drift = window[problem.window.drift]
         if len(rows) > 1:
-            drift += flat[len(now) :] - flat[self._present]
-        elif problem.settings.extrapolate and last is not None:
-            drift += np.outer(range(1, problem.horizon + 1), change).ravel()
+            drift = window[self._drift]
+            drift += list(map(operator.sub, values[len(now) :], cycle(now)))
+        elif problem.settings.extrapolate and change:
+            window[self._drift] += np.outer(range(1, problem.horizon + 1), change).ravel()
         return window
 
     def _unwrap_reference(self, window: Array) -> None:

@@ -90,7 +90,7 @@ class History:
         self,
         output: Array,
         fractions: "Array | None" = None,
-        disturbance_change: "Array | float" = 0.0,
+        disturbance_change: "list[float] | None" = None,
         signals: "Array | None" = None,
     ) -> Array:
         """Move on to the next sample and return its window. Without `signals`, those are held."""
@@ -211,8 +211,8 @@ class History:
         busy = self._adaptive or self.observer or self.bridged or self._covariance is not None
         self._plain = self._filter.plain and not busy
 
-    def _learn(self, old: Array, disturbance_change: "Array | float") -> None:
+    def _learn(self, old: Array, disturbance_change: "list[float] | None") -> None:
         layout, model = self._layout, self._model
         assert isinstance(model, AdaptiveModel)
-        change = self.window[layout.output] - old[layout.output] - disturbance_change
+        change = self.window[layout.output] - old[layout.output] - (disturbance_change or 0.0)
         model.learn(old[layout.current] - old[layout.previous], change, self._adaptation)

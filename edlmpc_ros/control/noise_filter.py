@@ -76,7 +76,7 @@ class NoiseFilter(Estimator):
 
     def advance(self, belief: Belief, sample: Sample, k: int) -> tuple[Belief, Array]:
         layout = self._layout
-        expected = self.forecast(belief, k) + sample.disturbance_change
+        expected = self._expected(belief, sample, k)
         last = belief.window[layout.output]
         output = self._unwrapped(sample.values, last)
         error = surprise = output - expected
@@ -93,7 +93,7 @@ class NoiseFilter(Estimator):
                 correction, covariance = uncertainty.update(belief.covariance, surprise, shares)
                 if correction is not None:
                     belief, error = self._corrected(belief, correction), correction[-1]
-                    expected = self.forecast(belief, k) + sample.disturbance_change
+                    expected = self._expected(belief, sample, k)
             output = expected + error
 
         window, pending = belief.window.take(layout.shift), belief.memory
@@ -103,15 +103,19 @@ class NoiseFilter(Estimator):
             if self._smoothed:
                 self._smooth(window, pending, self._smoothed * error, k)
             pending[:-1] += belief.memory[1:]
-            if not math.isfinite(pending.sum()):
+            if not math.isfinite(sum(pending.ravel().tolist())):
                 pending = np.zeros_like(pending)
-            window[layout.drift] = (self._drift @ pending).ravel()
+            window[layout.drift] = self._drift.dot(pending).ravel()
         return Belief(window, pending, covariance), surprise
 
     def doubted(self, belief: Belief) -> Belief:
         count, past = self.model.output_count, self.model.output_order + 1
         variances = np.r_[np.full(past * count, _UNKNOWN), np.ones((self.depth + 1) * count)]
         return belief._replace(covariance=np.diag(variances)) if self._small else belief
+
+    def _expected(self, belief: Belief, sample: Sample, k: int) -> Array:
+        expected = self.forecast(belief, k)
+        return expected + sample.disturbance_change if sample.disturbance_change else expected
 
     def _corrected(self, belief: Belief, correction: Array) -> Belief:
         window, past = belief.window.copy(), self.model.output_order + 1
@@ -139,9 +143,9 @@ class NoiseFilter(Estimator):
         model, layout = self.model, self._layout
         measured, output = window[layout.output].copy(), window[layout.output]
         output -= noise
-        slopes = model.jacobian(window[layout.current], k + 1)[:, : model.input_start]
+        slopes = model.tangent(window[layout.current], k + 1)[1][:, : model.input_start]
         effects = (slopes.reshape(len(noise), -1, len(noise)).dot(noise)).T
-        if math.isfinite(effects.sum()):
+        if math.isfinite(sum(effects.ravel().tolist())):
             pending[0] += noise
             pending[: len(effects)] += effects
             pending[1 : len(effects) + 1] -= effects

@@ -82,6 +82,13 @@ class Design(NamedTuple):
     precision: float
     least: Array
 
+    def gain(self, model: Model, jacobian: Array) -> Array:
+        """Return the steady gain, (state, sensors)."""
+        a = self.disturbances.transition(jacobian, self.disturbances.effect(jacobian))
+        sensors = np.flatnonzero(model.measured)
+        shared = (a @ self.steady @ a.T + np.diag(self.process))[sensors]
+        return np.linalg.solve(shared[:, sensors] + np.diag(self.sensors), shared).T
+
     def following(
         self, model: Model, jacobian: Array, pole: float, nearby: Sequence[Array]
     ) -> "Design":

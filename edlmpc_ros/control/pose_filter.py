@@ -44,17 +44,17 @@ class PoseFilter(StateFilter):
         jacobian: Array,
         effect: Array,
         covariance: "Array | None",
-        seen: "Array | None",
+        surprise: Array,
         fractions: "Array | None",
     ) -> tuple[Array, "Array | None"]:
         """A parked car learns nothing of its steering, and must not set off with wild guesses."""
-        gain, after = super()._update(design, jacobian, effect, covariance, seen, fractions)
+        correction, after = super()._update(design, jacobian, effect, covariance, surprise, fractions)
         if after is not None:
             scale, loads = np.ones(len(after)), slice(self._past, None)
             most = _MOST_DOUBT * design.steady.diagonal()[loads]
             scale[loads] = np.sqrt(most / np.maximum(after.diagonal()[loads], most))
             after = after * np.outer(scale, scale)
-        return gain, after
+        return correction, after
 
 
 def pose_design(

@@ -4,15 +4,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 from edlmpc_ros.control import observer_design
 from edlmpc_ros.control.belief import Belief, Estimator, Sample
+from edlmpc_ros.control.kalman import Kalman, compiled_update
 from edlmpc_ros.control.observer_design import Design
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.observability import blind_mode
+from edlmpc_ros.native.record import floats, padded
 from edlmpc_ros.problem.problem import Problem
 
 # A nonlinear model's noises follow its slopes at every so many samples, midway between the checks
@@ -49,7 +50,25 @@ class StateFilter(Estimator):
         )
         if self._linear is not None:
             self._effect = self._usual.disturbances.effect(self._linear)
-            self.gain = self._update(self._usual, self._linear, self._effect, None, None, None)[0]
+            self._gain = self._usual.gain(model, self._linear)
+        # Its arrays have room for as many disturbances as there are sensors.
+        most, outputs = self._past + len(self._sensors), model.output_count
+        self._kalman = Kalman(
+            past=self._past,
+            channels=self._channels,
+            columns=model.size,
+            width=padded(most),
+            sensors=len(self._sensors),
+            sensor=self._sensors,
+            jacobian=np.zeros(self._channels * model.size),
+            effect=np.zeros(self._channels * len(self._sensors)),
+            surprise=np.zeros(outputs),
+            fraction=np.zeros(outputs),
+            **{name: floats(most, padded(most)) for name in ("covariance", "work")},
+            **{name: floats(padded(most)) for name in ("correction", "gain", "shared")},
+        )
+        self._run = compiled_update()
+        self._design: Design | None = None
 
     def start(self, window: Array, k: int) -> Belief:
         layout, model, design = self._layout, self.model, self._usual
@@ -88,8 +107,8 @@ class StateFilter(Estimator):
         return self._next(belief, k)[0][self._layout.output]
 
     def advance(self, belief: Belief, sample: Sample, k: int) -> tuple[Belief, Array]:
-        layout, memory, sensors = self._layout, belief.memory, self._sensors
-        if np.count_nonzero(sample.disturbance_change):
+        layout, memory = self._layout, belief.memory
+        if sample.disturbance_change is not None:
             memory = memory._replace(known=memory.known.copy())
             memory.known[layout.output] += sample.disturbance_change
             belief = belief._replace(memory=memory)
@@ -99,20 +118,18 @@ class StateFilter(Estimator):
         surprise = self._unwrapped(sample.values, last) - expected[layout.output]
         if sample.fractions is not None:
             surprise += sample.fractions * (expected[layout.output] - last)
-        errors, design = surprise[sensors], memory.design
-        seen = None if math.isfinite(sum(errors.tolist())) else np.isfinite(errors)
+        design = memory.design
         if self._linear is None and k % _REDESIGN == _REDESIGN // 2:
+            jacobian = jacobian.copy()
             nearby = observer_design.slopes_nearby(self.model, belief.window[layout.current], k)
             design = design.following(self.model, jacobian, self._pole, nearby)
-        if self._linear is not None and belief.covariance is sample.fractions is seen is None:
-            gain, covariance = self.gain, None
+        regular = self._linear is not None and belief.covariance is sample.fractions is None
+        if regular and math.isfinite(sum((usual := self._gain.dot(surprise[self._sensors])).tolist())):
+            correction, covariance = usual, None
         else:
-            gain, covariance = self._update(
-                design, jacobian, effect, belief.covariance, seen, sample.fractions
+            correction, covariance = self._update(
+                design, jacobian, effect, belief.covariance, surprise, sample.fractions
             )
-        correction = gain.dot(errors if seen is None else errors[seen])
-        if not math.isfinite(sum(correction.tolist())):
-            correction, covariance = np.zeros(len(gain)), None
         window[: self._past] += correction[: self._past]
         change = correction[self._past :]
         memory = Memory(memory.levels + change, memory.known, design)
@@ -135,10 +152,7 @@ class StateFilter(Estimator):
         if self._linear is not None:
             value, jacobian, effect = model.evaluate(regressor, k), self._linear, self._effect
         else:
-            values, slopes = model.linearize(regressor[None], np.array([k]))
-            if not math.isfinite(sum(slopes[0].tolist())):
-                slopes = np.where(np.isfinite(slopes), slopes, 0)
-            value, jacobian = values[0], model.dense(slopes[0])
+            value, jacobian = model.tangent(regressor, k)
             effect = memory.design.disturbances.effect(jacobian)
         offset = effect.dot(memory.levels) + memory.known
         expected = value + offset
@@ -158,38 +172,32 @@ class StateFilter(Estimator):
         jacobian: Array,
         effect: Array,
         covariance: "Array | None",
-        seen: "Array | None",
+        surprise: Array,
         fractions: "Array | None",
     ) -> tuple[Array, "Array | None"]:
-        """Return the gain for the sensors that were `seen`, or for all, and the next covariance."""
-        a = design.disturbances.transition(jacobian, effect)
-        before = a.dot(design.steady if covariance is None else covariance).dot(a.T)
-        before.ravel()[:: len(a) + 1] += design.process
-        sensors, noise = self._sensors, design.sensors
-        if seen is not None:
-            sensors, noise = sensors[seen], noise[seen]
-        identity = design.disturbances.identity
-        rows = identity.take(sensors, 0)
-        if fractions is not None:
-            rows += fractions[sensors, None] * (identity[sensors + self._channels] - rows)
-        shared, gain = rows.dot(before), rows.T
-        if len(sensors):
-            spread = shared.dot(rows.T)
-            spread.ravel()[:: len(noise) + 1] += noise
-            _, _, solved, failed = dgesv(spread, shared)
-            if failed:
-                return np.zeros(gain.shape), None
-            gain = solved.T
-        # Joseph's form stays positive where the variances span many decades.
-        kept = identity - gain.dot(rows)
-        after = kept.dot(before).dot(kept.T) + (gain * noise).dot(gain.T)
-        variances = after.diagonal()
+        """Return the correction of the filter's state, and the next covariance."""
+        f = self._kalman
+        if design is not self._design:
+            self._design, size = design, len(design.process)
+            f.size, f.process, f.noise = size, design.process, design.sensors
+            self._views = (
+                f.jacobian.reshape(jacobian.shape),
+                f.effect[: effect.size].reshape(effect.shape),
+                f.covariance[: size * f.width].reshape(size, -1)[:, :size],
+                f.correction[:size],
+            )
+            f.covariance[:] = 0
+        own_jacobian, own_effect, after, correction = self._views
+        own_jacobian[:], own_effect[:], f.surprise[:] = jacobian, effect, surprise
+        after[:] = design.steady if covariance is None else covariance
+        f.fraction[:] = 0 if fractions is None else fractions
+        if not self._run(f.address):
+            self._design = None
+            return np.zeros(len(correction)), None
         steady = self._linear is not None and np.allclose(
-            variances, design.steady.diagonal(), 1e-3, 0
+            after.diagonal(), design.steady.diagonal(), 1e-3, 0
         )
-        if steady or not math.isfinite(sum(variances.tolist())):
-            return gain, None
-        return gain, 0.5 * (after + after.T)
+        return correction, None if steady else after.copy()
 
     def _drifting_by(self, belief: Belief, drift: Array, k: int) -> Belief:
         """Move what is not measured, so that the next sample is expected to bring this change."""

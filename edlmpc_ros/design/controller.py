@@ -6,10 +6,18 @@ from typing import Any
 
 from edlmpc_ros.control import controller
 from edlmpc_ros.design.settling import load_scenario
+from edlmpc_ros.model.base import Model
+from edlmpc_ros.model.inequality import check_constants
+from edlmpc_ros.problem.settings import Settings
 
 
 class Controller(controller.Controller):
     """EDLM-MPC for one `model` under `settings`. Call `step` once for each sample."""
+
+    def __init__(self, model: Model, settings: Settings | None = None) -> None:
+        super().__init__(model, settings)
+        if model.names.in_equations:
+            check_constants(model, model.constants, self.settings.constraints)
 
     @classmethod
     def from_file(

@@ -120,9 +120,5 @@ class Linearization:
                 unseen = ", ".join(np.array(model.channel_names)[~model.measured][:6])
                 raise ConfigError(f"model: {unseen} cannot be estimated at this operating point")
             effect = design.disturbances.effect(self.jacobian)
-            a = design.disturbances.transition(self.jacobian, effect)
-            sensors = np.flatnonzero(model.measured)
-            shared = (a @ design.steady @ a.T + np.diag(design.process))[sensors]
-            gain = np.linalg.solve(shared[:, sensors] + np.diag(design.sensors), shared).T
-            self._filters[pole] = gain, effect
+            self._filters[pole] = design.gain(model, self.jacobian), effect
         return self._filters[pole]

@@ -40,7 +40,7 @@ class WholeNumbers:
         limits = replace(
             settings.limits, input_min=tuple(lower), input_max=tuple(upper), move_max=tuple(move)
         )
-        return replace(settings, limits=limits)
+        return replace(settings, limits=limits, whole_inputs=tuple(self._ranges))
 
     def round(self, u: Array, energy: float, norm: float = np.inf) -> Array:
         """Round commands, (..., inputs): to the nearest, or towards zero if a limit needs that."""

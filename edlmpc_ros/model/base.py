@@ -186,6 +186,11 @@ class Model(ABC):
         """Return df/dphi, (channels, size)."""
         return self.dense(self.linearize(regressor[None], np.array([k]))[1][0])
 
+    def tangent(self, regressor: Array, k: int) -> tuple[Array, Array]:
+        """Return z(k) and df/dphi, with 0 where that is not finite. The next call may reuse both."""
+        values, entries = self.linearize(regressor[None], np.array([k]))
+        return values[0], self.dense(np.where(np.isfinite(entries[0]), entries[0], 0))
+
     def pjm(self, previous: Array, current: Array, k: int = 0) -> Array:
         """Return the exact PJM of Theorems 1 and 2, (channels, size).
 

@@ -1,13 +1,13 @@
 """Inequalities in the equations' language, over the names of any model."""
 
 import ast
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 
 import casadi as ca
 import numpy as np
 
-from edlmpc_ros.errors import ConfigError, excerpt
+from edlmpc_ros.errors import ConfigError, excerpt, suggestion
 from edlmpc_ros.model import expression
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.expansion import column
@@ -47,10 +47,14 @@ _ARITHMETIC = {
 }
 
 
-def mentioned(texts: Sequence[str]) -> set[str]:
-    """Return the names that stand in some constraints."""
+def check_constants(model: Model, names: Collection[str], texts: Sequence[str]) -> None:
+    """Refuse a constant that no equation or constraint uses, as a misspelt one would be."""
     nodes = (node for _, _, tree in _trees(texts) for node in ast.walk(tree))
-    return {node.id for node in nodes if isinstance(node, ast.Name)}
+    used = model.names.in_equations | {node.id for node in nodes if isinstance(node, ast.Name)}
+    for name in names:
+        if name not in used:
+            hint = suggestion(name, used & set(names)) or "; remove it"
+            raise ConfigError(f"model.constants.{name}: no equation or constraint uses it{hint}")
 
 
 def read_inequalities(texts: Sequence[str], model: Model) -> list[Inequality]:

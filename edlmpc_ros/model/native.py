@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
+from math import inf
+from typing import Any
 
 import casadi as ca
 
 from edlmpc_ros.native import from_casadi
+from edlmpc_ros.native.from_python import translate
 from edlmpc_ros.native.library import Library
-from edlmpc_ros.native.record import Code, Floats, Record
+from edlmpc_ros.native.record import Code, Floats, Ints, Record
 
 # More operations than this take seconds to compile, and are left to CasADi's interpreter.
 MAX_OPERATIONS = 25_000
@@ -64,6 +67,7 @@ def _compiled(functions: tuple[str, ...]) -> list[Code] | None:
     text = from_casadi.translate(list(map(ca.Function.deserialize, functions)))
     if text is None:
         return None
+    compiled_evaluate()
     library, arrays = Library(text), [ctypes.c_void_p] * 7
     return [library.function(f"f{number}", None, *arrays) for number in range(len(functions))]
 
@@ -73,3 +77,34 @@ def part(arguments: Sequence[ca.SX], *results: ca.SX) -> ca.Function:
     given = [*arguments, *(ca.SX.sym("none", 0) for _ in range(5 - len(arguments)))]
     made = [ca.densify(one) for one in (*results, ca.SX(0, 1))[:2]]
     return ca.Function("part", given, ca.cse(made))
+
+
+class Evaluation(Record):
+    """The arrays with which Python calls a routine. One serves one thread.
+
+    The Jacobian's `entries` are also spread to their `places` in `jacobian`, if they are finite.
+    """
+
+    regressor: Floats
+    k: Floats
+    constants: Floats
+    state: Floats
+    value: Floats
+    count: int
+    entries: Floats
+    places: Ints
+    jacobian: Floats
+
+
+def evaluate(e: Evaluation, routine: Routine, k: float, derive: bool) -> None:
+    """Run a routine on these arrays."""
+    e.k[0] = k
+    run(routine, e.regressor, e.k, e.constants, e.state, e.value, e.entries)
+    for n in range(e.count if derive else 0):
+        e.jacobian[e.places[n]] = e.entries[n] if abs(e.entries[n]) < inf else 0.0
+
+
+@cache
+def compiled_evaluate() -> Any:
+    """Return `evaluate` as machine code."""
+    return Library(translate([evaluate]), loops=True).twin(evaluate)

@@ -1,6 +1,7 @@
 """Nonlinear models with exact derivatives."""
 
 import copy
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array, Model, changed_constants
 from edlmpc_ros.model.compiled import Buffers
-from edlmpc_ros.model.native import Routine, compile_parts, part
+from edlmpc_ros.model.native import Evaluation, Routine, compile_parts, compiled_evaluate, part
 
 
 def check_parts(parts: ca.Function, constants: Mapping[str, float]) -> None:
@@ -53,7 +54,7 @@ class SymbolicModel(Model):
 
     def _set_constants(self, constants: Mapping[str, float]) -> None:
         check_parts(self._parts, constants)
-        self.constants = constants
+        self.constants, self._local = constants, threading.local()
         self.constant_values = np.array(list(constants.values()), float)
 
     def with_constants(self, constants: Mapping[str, float]) -> "SymbolicModel":
@@ -88,7 +89,37 @@ class SymbolicModel(Model):
         return self._routines.get(None)
 
     def evaluate(self, regressor: Array, k: int) -> Array:
+        if done := self._run(regressor, k, False):
+            return done.value.copy()
         return self._buffers.call(self.function, regressor, k, self.constant_values)[0].copy()
+
+    def tangent(self, regressor: Array, k: int) -> tuple[Array, Array]:
+        done = self._run(regressor, k, True)
+        return (done.value, done.matrix) if done else super().tangent(regressor, k)
+
+    def _run(self, regressor: Array, k: int, derive: bool) -> Evaluation | None:
+        """Run the machine code, if there is any."""
+        if (routines := self.routines()) is None:
+            return None
+        try:
+            arrays = self._local.arrays
+        except AttributeError:
+            matrix = np.zeros(self.structure.shape)
+            arrays = self._local.arrays = Evaluation(
+                regressor=np.zeros(self.size),
+                k=np.zeros(1),
+                constants=self.constant_values,
+                state=np.zeros(routines[1].state_size),
+                value=np.zeros(self.channel_count),
+                count=len(self.rows),
+                entries=np.zeros(len(self.rows)),
+                places=self._places,
+                jacobian=matrix,
+                matrix=matrix,
+            )
+        arrays.regressor[:] = regressor
+        compiled_evaluate()(arrays.address, routines[derive].address, k, derive)
+        return arrays
 
     def linearize(self, regressors: Array, samples: Array) -> tuple[Array, Array]:
         values, slopes = self._buffers.map(self.stage, regressors, samples, self.constant_values)

@@ -2,7 +2,7 @@
 
 The functions stay ordinary Python, so they can be debugged, and tested with NumPy's checks of the
 bounds. They may use numbers, arrays, records, `if`, `while`, `for` over a `range`, `abs`, `min`,
-`max`, `sqrt`, `pow`, and each other. `array[i:]` is the rest of an array, and `array[i : i +
+`max`, `sum`, `sqrt`, `pow`, `floor`, and each other. `array[i:]` is the rest of an array, and `array[i : i +
 LANES]` a vector. A variable keeps the type of its first value, and indices are not negative.
 """
 
@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from edlmpc_ros.native.record import LANES, RECORDS
 
 _VECTOR = f"<{LANES} x double>"
+_SUM = f"llvm.vector.reduce.fadd.v{LANES}f64"
 _TYPES = {"int": "i64", "float": "double", "bool": "i1", "Lanes": _VECTOR, "None": "void"}
 _RANKS = ("bool", "int", "float", "Lanes")
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
@@ -31,6 +32,7 @@ declare double @PyFloat_AsDouble(ptr)
 declare void @Py_DecRef(ptr)
 declare double @llvm.fabs.f64(double)
 declare double @llvm.sqrt.f64(double)
+declare double @llvm.floor.f64(double)
 declare double @llvm.pow.f64(double, double)
 define internal double @callback(ptr %function) {
   %error = call ptr @PyErr_Occurred()
@@ -53,6 +55,7 @@ done:
 failed:
   ret double 0x7FF8000000000000
 }
+attributes #0 = { nounwind "min-legal-vector-width"="512" }
 !0 = !{!"memory"}
 !1 = !{!"field", !0}
 !2 = !{!"Floats", !0}
@@ -94,7 +97,7 @@ def signature(function: Callable[..., Any]) -> tuple[list[str], str]:
 def translate(entries: Iterable[Callable[..., Any]]) -> str:
     """Return a module with these functions under their own names, and all that they call."""
     names = {function: function.__name__ for function in entries}
-    public, parts = len(names), [_PRELUDE]
+    public, parts = len(names), [_PRELUDE + f"declare double @{_SUM}(double, {_VECTOR})"]
     while len(parts) <= len(names):
         function = list(names)[len(parts) - 1]
         parts.append(_Function(function, names).text("internal " * (len(parts) > public)))
@@ -132,7 +135,7 @@ class _Function:
         head = f"{_type(self._result)} @{self._names[self._function]}"
         return "\n".join(
             [
-                f"define {linkage}{head}({', '.join(map(str, arguments))}) nounwind {{",
+                f"define {linkage}{head}({', '.join(map(str, arguments))}) #0 {{",
                 *(f"{one.pointer} = alloca {one.stored}" for one in self._variables.values()),
                 *self._lines,
                 "ret void\n}" if self._result == "None" else "unreachable\n}",
@@ -302,13 +305,13 @@ class _Function:
     def _call(self, name: str, given: list[_Value]) -> _Value:
         if name in ("bool", "float"):
             return self._cast(given[0], name)
-        if name == "zero_lanes":
-            return _Value("zeroinitializer", "Lanes")
+        if name == "sum":
+            return self._emit("float", f"call reassoc double @{_SUM}(double -0.0, {given[0]})")
         if name in ("min", "max"):
             return reduce(lambda a, b: self._better(name, a, b), self._alike("int", *given))
         if name == "abs" and given[0].kind == "int":
             return self._better("max", given[0], self._emit("int", f"sub i64 0, {given[0].text}"))
-        if name in ("abs", "sqrt", "pow"):
+        if name in ("abs", "sqrt", "pow", "floor"):
             target = f"llvm.{name.replace('abs', 'fabs')}.f64"
             kinds, result = ["float"] * len(given), "float"
         else:

@@ -18,7 +18,7 @@ from llvmlite import binding as llvm
 
 from edlmpc_ros.native.from_python import signature
 
-# What compiles sooner than this is not worth a file.
+# A model that compiles in fewer seconds than this is not worth a file.
 _WORTH_KEEPING = 0.25
 _C_TYPES = {"int": ctypes.c_int64, "float": ctypes.c_double, "bool": ctypes.c_bool, "None": None}
 _LOCK = threading.Lock()
@@ -50,7 +50,7 @@ class Library:
                         "%s; it is kept in %s", notice, path.parent
                     )
                 start, code = perf_counter(), _compile(text, machine, loops)
-                if perf_counter() - start > _WORTH_KEEPING:
+                if loops or perf_counter() - start > _WORTH_KEEPING:
                     _write(path, code)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))

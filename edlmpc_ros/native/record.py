@@ -8,7 +8,6 @@ import numpy as np
 
 Floats: TypeAlias = "np.ndarray[Any, Any]"
 Ints: TypeAlias = "np.ndarray[Any, Any]"
-Lanes: TypeAlias = "np.ndarray[Any, Any]"
 # A Python function that machine code calls. If it raises, the call from Python raises that.
 Callback: TypeAlias = "Callable[[], float | None] | None"
 # A function from `from_casadi`, which takes arrays.
@@ -83,8 +82,3 @@ def floats(*shape: int) -> Floats:
 def padded(count: Any) -> Any:
     """Round up to whole vectors."""
     return (count + LANES - 1) // LANES * LANES
-
-
-def zero_lanes() -> Lanes:
-    """Return a vector of zeros."""
-    return np.zeros(LANES)

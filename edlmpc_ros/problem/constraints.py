@@ -29,7 +29,9 @@ class Constraints(Term):
             matrix, upper = np.zeros((len(hard), problem.model.input_count)), np.zeros(len(hard))
             for row, one in enumerate(hard):
                 assert one.linear is not None
-                matrix[row, [channel for _, channel, _ in one.uses]], upper[row] = one.linear
+                matrix[row, [channel for _, channel, _ in one.uses]], most = one.linear
+                upper[row] = most - np.abs(matrix[row, list(problem.settings.whole_inputs)]).sum() / 2
+                one.linear = one.linear[0], upper[row]
             self.half_spaces = ([one.label for one in hard], matrix, upper - np.inf, upper)
 
     def rows(self, layout: Layout) -> list[Rows]:

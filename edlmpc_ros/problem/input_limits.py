@@ -77,7 +77,7 @@ class Norm(Term):
         if self._dot(inputs, inputs).max() <= self._most:
             return 1.0
         way, room = inputs - calm, self._most - self._dot(calm, calm)
-        if room.min() < -1e-9 * self._most:
+        if room.min() < -0.5 * (1 - _INSIDE) * self._most:
             return -1.0
         along, room = self._dot(calm, way), np.maximum(room, 0)
         root = along + np.sqrt(along * along + self._dot(way, way) * room)

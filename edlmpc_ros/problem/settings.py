@@ -90,6 +90,7 @@ class Settings:
         None is 1000, with an exact penalty that keeps the limit wherever that is affordable.
     terminal_cost: add the least cost that is to come after the horizon.
     constraints: inequalities in the equations' language, such as "left + right <= 1".
+    whole_inputs: indices of the inputs that are rounded later, for which hard constraints leave room.
     """
 
     horizon: int = 10
@@ -114,6 +115,7 @@ class Settings:
     terminal_cost: bool = False
     planar: bool = False
     constraints: Sequence[str] = ()
+    whole_inputs: tuple[int, ...] = ()
 
 
 def numbers(parameter: str, value: ArrayLike, finite: bool = True) -> Array:

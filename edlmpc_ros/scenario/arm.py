@@ -12,8 +12,8 @@ from edlmpc_ros.errors import ConfigError, excerpt, suggestion
 from edlmpc_ros.model.arm import BY_JOINT, VELOCITY, Arm
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.urdf import MAX_BYTES, Robot, parse_xml, read_urdf
-from edlmpc_ros.problem.settings import USUAL_LIMIT_WEIGHT, Settings, per_channel
-from edlmpc_ros.scenario.parameter import Values, chosen
+from edlmpc_ros.problem.settings import Settings, per_channel
+from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.text import decode
 
 GRAVITY = 9.81
@@ -164,9 +164,5 @@ def arm_settings(values: Values, settings: Settings) -> Settings:
         settings,
         limits=replace(settings.limits, **limits),
         output_weight=weights,
-        # Over one horizon an arm is so nearly linear that further iterations only cost time.
-        max_iterations=chosen(values["solver.max_iterations"], 1),
-        # Its reference is brought within reach, so the plain weight is enough to keep its limits.
-        output_limit_weight=chosen(values["weights.output_limit"], (USUAL_LIMIT_WEIGHT,)),
         angles=tuple(sorted({*settings.angles, *(one for one in turning if not bounded[one])})),
     )

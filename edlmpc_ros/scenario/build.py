@@ -13,7 +13,7 @@ from edlmpc_ros.model.adaptive import Adaptation, AdaptiveModel
 from edlmpc_ros.model.base import MAX_CHANNELS, Array, Model, changed_constants, check_size
 from edlmpc_ros.model.channels import name_channels, output_indices
 from edlmpc_ros.model.equations import from_equations
-from edlmpc_ros.model.inequality import mentioned
+from edlmpc_ros.model.inequality import check_constants
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.python import PythonModel, import_function
 from edlmpc_ros.model.rigid_body import RigidBody
@@ -23,7 +23,7 @@ from edlmpc_ros.model.transfer_function import from_transfer_functions
 from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.problem.settings import Excitation, Limits, Settings, numbers, per_channel
 from edlmpc_ros.scenario.arm import ARM_ONLY, arm_settings, build_arm
-from edlmpc_ros.scenario.parameter import Values, chosen
+from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.schema import CONTROLLER, PATH
 
 
@@ -74,11 +74,7 @@ def build_model(values: Values) -> Model:
     model, constants = _model(values), _members(values, "model.constants.")
     names = {name: values[name] for name in ("outputs", "inputs", "signals", "sample_time")}
     model.names = replace(model.names, **names)
-    used = (model.names.in_equations | mentioned(values["constraints"])) & constants.keys()
-    for name in constants.keys() - used:
-        # A misspelt one would do nothing.
-        hint = suggestion(name, used) or "; remove it"
-        raise ConfigError(f"model.constants.{name}: no equation or constraint uses it{hint}")
+    check_constants(model, constants, values["constraints"])
     model.constants = {**changed_constants(constants, constants), **model.constants}
     return model
 
@@ -227,7 +223,7 @@ def build_settings(values: Values) -> Settings:
         move_weight=values["weights.move"],
         input_weight=values["weights.input"],
         input_target=values["input_target"],
-        output_limit_weight=chosen(values["weights.output_limit"], None),
+        output_limit_weight=values["weights.output_limit"],
         terminal_cost=values["terminal_cost"],
         limits=Limits(**_group(values, "limits")),
         compensate=values["disturbance.compensate"],
@@ -237,7 +233,7 @@ def build_settings(values: Values) -> Settings:
         angles=tuple(outputs.index(name) for name in values["angles"]),
         planar=follows_paths(values),
         constraints=values["constraints"],
-        max_iterations=chosen(values["solver.max_iterations"], Settings.max_iterations),
+        max_iterations=values["solver.max_iterations"],
         time_budget=values["solver.time_budget"] or math.inf,
         qp_solver=values["solver.qp"],
         adaptation=Adaptation(**adaptation),

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
 from numbers import Real
@@ -15,11 +15,6 @@ from edlmpc_ros.errors import ConfigError, excerpt, nearest, suggestion
 Values: TypeAlias = dict[str, Any]
 # "Choose for me". For a tunable parameter, `settling_time` does.
 AUTO = "auto"
-
-
-def chosen(value: Any, automatic: Any) -> Any:
-    """Return a parameter's value, or `automatic` if that is "auto"."""
-    return automatic if value == AUTO else value
 
 
 class Plain(str):
@@ -71,7 +66,10 @@ def _plain_number(text: str) -> Any:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A row of the schema. A `default` of None makes it required."""
+    """A row of the schema. A `default` of None makes it required.
+
+    A default of "auto" may be worked out from the other values by `automatic`.
+    """
 
     name: str
     kind: Kind
@@ -82,6 +80,7 @@ class Parameter:
     minimum: float = -math.inf
     maximum: float = math.inf
     tunable: bool = False
+    automatic: "Callable[[Values], Any] | None" = None
 
     def read(self, value: Any) -> Any:
         """Return a value as this parameter's type. Unset and empty both give the default."""
@@ -186,6 +185,8 @@ class Schema(dict[str, Parameter]):
                 raise ConfigError(f"{name}: is required for {self.node}")
             if value is AUTO and self[name].tunable:
                 values[name] = self[name].default
+            elif value is AUTO and (automatic := self[name].automatic):
+                values[name] = automatic(values)
         return values
 
     def misplaced(self, name: str) -> str | None:

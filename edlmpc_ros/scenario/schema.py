@@ -1,6 +1,8 @@
 """Every parameter of the two nodes: the source of validation, descriptors and reference page."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 from edlmpc_ros.model.adaptive import ADAPTATION_METHODS, Adaptation
 from edlmpc_ros.model.base import MAX_ORDER
@@ -9,10 +11,11 @@ from edlmpc_ros.problem.settings import (
     MAX_HORIZON,
     METHODS,
     QP_SOLVERS,
+    USUAL_LIMIT_WEIGHT,
     Excitation,
     Settings,
 )
-from edlmpc_ros.scenario.parameter import AUTO, Change, Kind, Parameter, Schema
+from edlmpc_ros.scenario.parameter import AUTO, Change, Kind, Parameter, Schema, Values
 
 FLAG, WHOLE, NUMBER, TEXT, NUMBERS, TEXTS = Kind
 LIVE, STATIC, STARTUP = Change
@@ -25,6 +28,10 @@ PATH = "nav_msgs/msg/Path"
 PLANT_MODEL_TYPES = ("equations", "transfer_function", "state_space", "python")
 
 # fmt: off
+
+
+def _for_an_arm(value: Any, otherwise: Any) -> Callable[[Values], Any]:
+    return lambda values: value if values["model.type"] == "urdf" else otherwise
 
 
 def _plant(*more_types: str) -> list[Parameter]:
@@ -137,8 +144,10 @@ CONTROLLER = Schema(
     P("input_target", NUMBERS, (0.0,), "Where weights.input wants each input to rest.", LIVE),
     P("weights.output_limit", NUMBERS, AUTO,
       "The weight on the squared excess over an output limit, as a multiple of that output's Q. "
-      "auto keeps a limit exactly wherever that is affordable, and .inf at any price.", LIVE,
-      minimum=0),
+      "auto keeps a limit exactly wherever that is affordable, and .inf at any price. For a URDF, "
+      "auto is 1000.", LIVE, minimum=0,
+      # An arm's reference is brought within reach, so the plain weight keeps its limits.
+      automatic=_for_an_arm((USUAL_LIMIT_WEIGHT,), None)),
     P("terminal_cost", FLAG, False, "Add the cost beyond the horizon.", LIVE, tunable=True),
     P("limits.input_min", NUMBERS, (-_INF,), "Hard lower limit on each input.", LIVE),
     P("limits.input_max", NUMBERS, (_INF,), "Hard upper limit on each input.", LIVE),
@@ -172,7 +181,9 @@ CONTROLLER = Schema(
       choices=("timer", "measurement")),
     P("solver.max_iterations", WHOLE, AUTO,
       "The most iterations in a step. 1 is the real-time iteration, whose status is ok. auto is 1 "
-      "for a URDF, and else 100.", LIVE, minimum=1, maximum=100_000),
+      "for a URDF, and else 100.", LIVE, minimum=1, maximum=100_000,
+      # Over one horizon an arm is so nearly linear that further iterations only cost time.
+      automatic=_for_an_arm(1, _DEFAULTS.max_iterations)),
     P("solver.time_budget", NUMBER, 0.0,
       "Seconds for one solve. 0 means 80 % of sample_time, and no limit offline or in lockstep.",
       LIVE, minimum=0),

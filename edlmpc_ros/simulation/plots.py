@@ -1,11 +1,13 @@
 """The plots of a run."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from edlmpc_ros.simulation.constraints import Logged, draw_plane
 from edlmpc_ros.simulation.log import RunLog
 from edlmpc_ros.simulation.path import given_path
 from edlmpc_ros.simulation.trace import ESTIMATE_SUFFIX, PJM_PREFIX
@@ -40,7 +42,7 @@ def save(figure: Any, path: Path) -> str:
     return path.name
 
 
-def plot_run(log: RunLog, folder: Path) -> list[str]:
+def plot_run(log: RunLog, folder: Path, constraints: Sequence[Logged] = ()) -> list[str]:
     """Write the plots and return their names."""
     k = log["k"]
     outputs = log.outputs[:MAX_PANELS]
@@ -87,6 +89,17 @@ def plot_run(log: RunLog, folder: Path) -> list[str]:
             predicted = np.convolve(changes, log.values["predicted_error"])[: len(k)]
             axis.plot(k, predicted, ".", markersize=3, label="predicted")
             axis.plot(k, measured - predicted, color="black", linewidth=1, label="difference")
+    if names := tuple(dict.fromkeys(one.name for one in constraints))[:MAX_PANELS]:
+        for axis, name in start("Constraints, kept where above 0", names, "constraints.png"):
+            own = [one for one in constraints if one.name == name]
+            axis.plot(k, np.min([one.margin for one in own], axis=0))
+            axis.axhline(0, linestyle=":", color="tab:red")
+            axis.set_title(own[0].text[:120].replace("$", r"\$"), fontsize="medium")
+    if regions := [one for one in constraints if one.plane]:
+        figure, (axis,) = panels("The track, and the regions that constraints forbid", 1)
+        figure.set_figheight(7)
+        draw_plane(axis, log, [one for one in regions if one.plane == regions[0].plane])
+        drawn.append((figure, folder / "regions.png"))
     if (points := given_path(log.values)) is not None:
         drawn.append((_plane(log, points), folder / "path.png"))
     return [save(figure, path) for figure, path in drawn]

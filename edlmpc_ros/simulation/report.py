@@ -5,6 +5,7 @@ from time import monotonic
 
 import numpy as np
 
+from edlmpc_ros.simulation.constraints import logged_constraints
 from edlmpc_ros.simulation.log import RunLog
 from edlmpc_ros.simulation.path import cross_track, given_path
 from edlmpc_ros.simulation.plots import plot_run
@@ -51,13 +52,17 @@ def finish(log: RunLog) -> list[str]:
             f"distance from the path: RMS {np.sqrt(np.mean(gaps**2)):.3g}, largest "
             f"{gaps.max():.3g}; ended {left:.3g} from its goal"
         )
+    constraints, least = list(logged_constraints(log)), dict[str, float]()
+    for one in constraints:
+        least[one.name] = min(least.get(one.name, np.inf), np.fmin.reduce(one.margin))
+    lines += [f"{name}: least margin {margin:.3g}" for name, margin in least.items()]
     if set(log.statuses) - {"ok", ""}:
         counts = (f"{count} {status}" for status, count in log.statuses.most_common() if status)
         lines.append(f"steps: {', '.join(counts)}")
     if log.folder is not None:
         files = ["log.csv"]
         try:
-            files += plot_run(log, log.folder) if len(log) else []
+            files += plot_run(log, log.folder, constraints) if len(log) else []
         except ImportError:
             lines.append("no plots: matplotlib is not installed")
         except OSError as error:

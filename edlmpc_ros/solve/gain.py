@@ -30,10 +30,10 @@ def first_move_gain(problem: Problem, pjm: Array) -> Array:
             term.update(point, pjm, True)
             columns.append(column)
             targets.append(table.lower[residuals].copy())
-    gain = np.zeros((model.input_count, window.size))
+    gain, by_point = np.zeros((model.input_count, window.size)), solver.matrices()[1]
     for row, (pull, forces) in zip(gain, _sensitivities(solver, bool(columns)), strict=True):
         costates = pull[layout.path].reshape(problem.horizon, -1)
-        row += pull[layout.given]
+        row += (pull + by_point.T @ costates.ravel())[layout.given]
         row[window.drift] += costates[:, window.output].ravel()
         for part in (window.state, window.bias):
             row[part] += costates.sum(axis=0)
@@ -50,7 +50,7 @@ def _sensitivities(solver: Stagewise, terminal: bool) -> Iterator[tuple[Array, A
     problem, program = solver.problem, solver.program
     layout, table, variables = problem.layout, problem.table, problem.variables
     for channel in range(problem.model.input_count):
-        if not kernels().sensitivity(solver.address, channel):
+        if not kernels().sensitivity(solver.solver.address, channel):
             raise ConfigError(OVERFLOW)
         if solver.solver.singular and not terminal and solver.solver.scaling.growth < _STABLE:
             break
@@ -67,8 +67,8 @@ def _sensitivities(solver: Stagewise, terminal: bool) -> Iterator[tuple[Array, A
     whole = move_gain(by_moves, table.weight[: table.residuals], np.zeros(variables.size))
     for forces in -whole[: problem.model.input_count]:
         pull = rows.T @ forces
-        costates = chain.solve(pull[layout.path], "T")
-        yield pull + model.T @ costates, forces
+        pull[layout.path] = chain.solve(pull[layout.path], "T")
+        yield pull, forces
 
 
 def move_gain(move_matrix: Array, output_weight: Array, move_weight: Array) -> Array:

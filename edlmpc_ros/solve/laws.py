@@ -15,13 +15,11 @@ from edlmpc_ros.problem.settings import Settings
 from edlmpc_ros.solve import with_osqp
 from edlmpc_ros.solve.gain import first_move_gain
 from edlmpc_ros.solve.kernels.qp import BROKEN
-from edlmpc_ros.solve.restart import try_elsewhere
 from edlmpc_ros.solve.stagewise import Stagewise, kernels
 from edlmpc_ros.solve.status import Status
 
-# A plan that may be stuck is compared with others at every so many samples.
-_RESTARTING_STEPS = 4
-_STATUSES = (Status.OK, Status.INEXACT, Status.TIME_LIMIT)
+_OK = Status.OK
+_STATUSES = (_OK, Status.INEXACT, Status.TIME_LIMIT)
 # The command, its status, and the point of the plan, unless `Law.complete` is left to find that.
 Solution: TypeAlias = "tuple[Array, Status, Array | None]"
 
@@ -52,15 +50,20 @@ class Law:
         if problem.settings.qp_solver == "osqp":
             self.name += " on OSQP"
             solver.solver.other_qp = partial(with_osqp.solve_program, solver)
-        self._solve, self._point = kernels().solve, solver.point
+        self._solve, self._address, self._point = kernels().minimize, solver.restart.address, solver.point
         self._window, self._anchor = solver.point[layout.given], solver.point[layout.anchor]
         self._command = solver.point[layout.plan][: model.input_count]
         self._soft = [term for term in problem.terms if term.soft]
-        self._nonlinear = not frozen or problem.table.count > problem.table.linear
+        self._move_limited, self._last_input = problem.limits.move_limited, problem.window.last_input
         self._refined = model.refinable and not frozen
         # NumPy's warnings take a microsecond to turn off, and machine code has none.
         hooks = solver.solver.update, solver.solver.rollout.project, solver.solver.other_qp
         self._native = not any(hooks) and (frozen or model.routines() is not None)
+
+    @property
+    def caps(self) -> Array:
+        """The last solve's weight of the exact penalty on each of the table's rows."""
+        return self._solver.program.cap
 
     def forget(self) -> None:
         """Drop the warm start."""
@@ -68,23 +71,21 @@ class Law:
 
     def solve(self, window: Array, k: int, budget: float) -> Solution:
         """Choose u(k), within about `budget` seconds."""
-        limits, status = self.problem.limits, Status.OK
+        status = _OK
         self._start(window, k)
-        if limits.move_limited:
-            last_input = window[self.problem.window.last_input]
-            anchor = self._anchor[:] = limits.anchor(last_input)
+        if self._move_limited:
+            last_input = window[self._last_input]
+            anchor = self._anchor[:] = self.problem.limits.anchor(last_input)
             status = status if anchor is last_input else Status.LIMIT_CONFLICT
-        if self._native:
-            outcome = self._minimize(window, k, budget)
-        else:
+        if not self._native or (outcome := self._solve(self._address, k, budget)):
             with np.errstate(all="ignore"):
-                outcome = self._minimize(window, k, budget)
-        if outcome == BROKEN:
-            return self.hold(window)
-        if status is Status.OK:
-            status = _STATUSES[outcome]
-            for term in self._soft if status is Status.OK else ():
-                status = Status.OUTPUT_LIMIT if term.broken(self._point) else status
+                outcome = self._finish(window, k, budget, outcome if self._native else None)
+            if outcome == BROKEN:
+                return self.hold(window)
+            status = _STATUSES[outcome] if status is _OK else status
+        for term in self._soft:
+            if status is _OK and term.broken(self._point):
+                status = Status.OUTPUT_LIMIT
         return self._command.copy(), status, self._point.copy()
 
     def hold(self, window: Array) -> Solution:
@@ -127,17 +128,16 @@ class Law:
         if self._refined:
             self._solver.follow_model()
 
-    def _minimize(self, window: Array, k: int, budget: float) -> int:
-        solver = self._solver
-        outcome = self._solve(solver.address, k, budget)
+    def _finish(self, window: Array, k: int, budget: float, outcome: int | None) -> int:
+        """See to all but a plain solve that has gone well."""
+        if outcome is None:
+            outcome = self._solve(self._address, k, budget)
         if outcome == BROKEN:
             # The last plan may be to blame, and it is forgotten now.
             self._window[:] = window
-            outcome = self._solve(solver.address, k, budget)
-        if outcome != BROKEN and self._nonlinear and not k % _RESTARTING_STEPS:
-            outcome = try_elsewhere(solver, k, outcome)
+            outcome = self._solve(self._address, k, budget)
         if outcome != BROKEN and not self.problem.limits.plain:
-            solver.project()
+            self._solver.project()
         return outcome
 
 
@@ -176,9 +176,9 @@ class GainLaw(LinearLaw):
 
     def __init__(self, problem: Problem, pjm: Array) -> None:
         super().__init__(problem, pjm)
-        self.name, self._base, self._last = "gain", problem.window.base, problem.window.last_input
+        self.name, self._base = "gain", problem.window.base
 
     def solve(self, window: Array, k: int, budget: float) -> Solution:
         # Unlike NumPy, BLAS does not warn of an infinite reference.
-        u = dgemv(1.0, self._gain, window - window[self._base], 1.0, window[self._last])
+        u = dgemv(1.0, self._gain, window - window[self._base], 1.0, window[self._last_input])
         return (u, Status.OK, None) if math.isfinite(sum(u.tolist())) else self.hold(window)

@@ -17,10 +17,13 @@ from edlmpc_ros.solve.kernels.curvature import Curvature
 from edlmpc_ros.solve.kernels.interior_point import InteriorPoint
 from edlmpc_ros.solve.kernels.prediction import predict
 from edlmpc_ros.solve.kernels.qp import Program
+from edlmpc_ros.solve.kernels.restart import Restart, minimize
+from edlmpc_ros.solve.kernels.riccati import load
 from edlmpc_ros.solve.kernels.scaling import Scaling
+from edlmpc_ros.solve.kernels.sensitivity import sensitivity
 from edlmpc_ros.solve.structure import Structure, prediction_of
 
-ENTRIES = (sqp.solve, sqp.assess, sqp.improve, sqp.diagnose, predict, sqp.sensitivity)
+ENTRIES = (minimize, predict, load, sensitivity)
 # Rows this many steps apart change their activity independently.
 _NEIGHBOURHOOD = 10
 
@@ -34,7 +37,7 @@ def kernels() -> SimpleNamespace:
 
 
 class Stagewise:
-    """Write the window into `point`, and call `kernels()` with `address`.
+    """Write the window into `point`, and give `kernels()` the address of a record.
 
     A model that is `frozen` is taken as linear, with the `pjm` last given to `freeze`.
     """
@@ -108,7 +111,6 @@ class Stagewise:
                 **zeros(channels + inputs + 1, "compliance", "leeway", "stake"),
             ),
             curvature=Curvature(
-                column=layout.regressors[:-1, used],
                 place=place,
                 last_jacobian=np.zeros(len(p.jacobian)),
                 **zeros(len(used), "step", "miss"),
@@ -120,7 +122,14 @@ class Stagewise:
             update=self._update if self._varying else None,
             **zeros(unknowns, "kept", "base", "best"),
         )
-        self.address = self.solver.address
+        self.restart = Restart(
+            solver=self.solver,
+            span=problem.input_max - problem.input_min,
+            step=variables.step,
+            circular=bool(problem.settings.angles),
+            **zeros(layout.size, "point", "other"),
+            **zeros(rows, "side", "multiplier"),
+        )
         if table.linear < rows:
             self.solver.rollout.evaluate = lambda: table.evaluate(self.point)
         if not problem.limits.plain:
@@ -133,7 +142,8 @@ class Stagewise:
     def freeze(self, pjm: Array) -> None:
         """Use this PJM from now on."""
         model, self.pjm = self.problem.model, pjm
-        self.prediction.jacobian[:-1] = pjm[model.rows, model.columns]
+        self.prediction.jacobian[:] = pjm[model.rows, model.columns]
+        kernels().load(self.program.riccati.address)
         self.program.factored = False
 
     def follow_model(self) -> None:
@@ -171,4 +181,4 @@ class Stagewise:
         p, layout = self.prediction, self.problem.layout
         regressors, samples = self.point[layout.regressors[:-1]], self.point[layout.clock][1:]
         values, entries = self.problem.model.linearize(regressors, samples)
-        p.defect[:], p.jacobian[:-1] = values.ravel(), entries.ravel()
+        p.defect[:], p.jacobian[:] = values.ravel(), entries.ravel()

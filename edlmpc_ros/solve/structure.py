@@ -1,5 +1,7 @@
 """Which unknowns each stage of the Riccati recursion has, and where each row goes among them."""
 
+from heapq import heappop, heappush
+
 import numpy as np
 
 from edlmpc_ros.model.base import Array
@@ -38,7 +40,7 @@ def prediction_of(problem: Problem, frozen: bool) -> Prediction:
         state=given + window.state.start,
         drift=given + window.drift.start,
         bias=given + window.bias.start,
-        jacobian=np.r_[np.zeros(entries * (1 if frozen else horizon)), 1.0],
+        jacobian=np.zeros(entries * (1 if frozen else horizon)),
         constants=model.constant_values,
         regressor=np.zeros(model.size),
         k=np.zeros(1),
@@ -48,7 +50,7 @@ def prediction_of(problem: Problem, frozen: bool) -> Prediction:
 
 
 class Structure:
-    """An unknown is a member from the stage where it is `born` to the last one that uses it.
+    """An unknown is needed from the stage where it is `born` to the last one that uses it.
 
     An input is born only where it first acts, a dead time after it is sent.
     """
@@ -64,76 +66,83 @@ class Structure:
 
         self._entry_row = np.repeat(np.arange(table.count), np.diff(table.start))
         self._row_stage = np.maximum.reduceat(born[table.column], table.start[:-1])
-        self._narrow = table.spans[self._entry_row] == 0
         self._bend_stage = born[table.hessian_places[1:]].max(axis=0)
         self._used = problem.layout.regressors[:-1, np.unique(model.columns)]
-        dies = born.copy()
+        dies = self._dies = born.copy()
         for index, at in (
             (self._used, np.arange(horizon)[:, None]),
-            (table.column, self._row_stage[self._entry_row] * self._narrow),
+            (table.column, self._row_stage[self._entry_row] * (table.spans[self._entry_row] == 0)),
             (table.hessian_places[1:], self._bend_stage),
         ):
             np.maximum.at(dies, index.ravel(), np.broadcast_to(at, index.shape).ravel())
 
-        lives = (dies - born + 1)[:unknowns]
-        self._offset = np.cumsum(lives) - lives - born[:unknowns]
-        unknown = np.repeat(np.arange(unknowns), lives)
-        stage = np.arange(len(unknown)) - self._offset[unknown]
-        new = (unknown >= length) & (stage == born[unknown])
-        order = np.argsort(2 * stage + new, kind="stable")
-        self._member, self._stage, self._new = unknown[order], stage[order], new[order]
-        self._first = _starts(self._stage, horizon + 1)
-        self._slots = np.empty(len(order), int)
-        self._slots[order] = np.arange(len(order)) - self._first[self._stage]
-
     def riccati(self) -> Riccati:
         """Return the recursion's data."""
         table, p, horizon = self._problem.table, self._prediction, self._problem.horizon
-        width, size = padded(np.diff(self._first).max()), self._problem.variables.size
+        slot, born, size = self._slots(), self._born, self._problem.variables.size
+        width, count = padded(slot.max() + 1), max(2 * p.channels + 3, np.bincount(born[p.length : p.unknowns]).max())
+        new = p.length + np.argsort(born[p.length : p.unknowns], kind="stable")
         rows = np.flatnonzero(table.spans == 0)
         rows = rows[np.argsort(self._row_stage[rows], kind="stable")]
         bends = np.argsort(self._bend_stage, kind="stable")
-        one, other = self._slot(table.hessian_places[1:], self._bend_stage)
+        one, other = slot[table.hessian_places[1:]]
         bends = bends[np.minimum(one, other)[bends] >= 0]
-        gains = padded(self._slot(np.arange(size) + p.length, self._born[p.length : p.unknowns]))
         curved = self._used.shape[1]
         curved *= not p.frozen and horizon * curved**2 <= _MAX_CURVATURE
-        source, target, value = self._links()
-        order = np.argsort(target, kind="stable")
+        kept, ones = floats(horizon + 1, width), floats(width) + 1
+        for ends, change in ((born, 1), (self._dies, -1)):
+            np.add.at(kept, (ends * width + slot)[: p.unknowns], change)
+        by_stage = kept[: (horizon + 1) * width].reshape(-1, width)
+        by_stage[:] = by_stage.cumsum(axis=0)
+        # An entry that multiplies something given goes to a spare place at the end.
+        made = (np.arange(horizon)[:, None] * p.channels + self._problem.model.rows).ravel()
+        place = np.where(slot[p.column] < 0, p.length * width, made * width + slot[p.column])
         return Riccati(
             prediction=p,
             table=table,
-            first=self._first,
-            states=np.bincount(self._stage[~self._new], minlength=horizon + 2),
-            member=self._member,
-            link_start=_starts(target[order], len(self._member)),
-            link_row=source[order] * width,
-            link_value=value[order],
+            slots=slot.max() + 1,
+            width=width,
+            start=born[new[0]],
+            slot=slot,
+            new_start=_starts(born[new], horizon + 1),
+            new=new,
             row_start=_starts(self._row_stage[rows], horizon + 1),
             row=rows,
-            slot=self._slot(
-                np.where(self._narrow, table.column, p.unknowns), self._row_stage[self._entry_row]
-            ),
             bend_start=_starts(self._bend_stage[bends], horizon + 1),
             bend=bends,
             bend_row=table.hessian_places[0, bends],
             bend_place=(one * width + other)[bends],
             bend_diagonal=(one == other)[bends],
-            curved=curved,
-            curved_slot=self._slot(self._used, np.arange(horizon)[:, None]),
-            curvature=np.zeros(horizon * curved**2),
-            width=width,
-            hessian=floats(width, width),
-            product=floats(width, width),
-            lanes=floats(),
+            kept=kept,
+            dynamics=floats(p.length, width),
+            place=place,
             pivot=np.zeros(size),
-            gain=floats(gains.sum()),
-            gain_start=np.cumsum(gains) - gains,
+            gain=floats(size, width),
+            curved=curved,
+            curved_column=self._used,
+            curvature=np.zeros(horizon * curved**2),
+            hessian=floats(width, width),
+            left=floats(count, width),
+            right=floats(count, width),
+            ones=ones,
+            state=floats(width),
             weight=table.weight * (np.arange(table.count) < table.residuals),
             damping=np.zeros(size),
             multiplier=np.zeros(table.count),
-            pull=np.zeros(p.unknowns),
+            pull=floats(horizon, width),
         )
+
+    def _slots(self) -> Array:
+        """Give each unknown, in the order of birth, a slot that is free by then."""
+        born, dies = (part[: self._prediction.unknowns].tolist() for part in (self._born, self._dies))
+        slots, taken, count = [-1] * len(self._born), [(self._problem.horizon, 0)], 0
+        for unknown in sorted(range(len(born)), key=born.__getitem__):
+            if taken[0][0] < born[unknown]:
+                slots[unknown] = heappop(taken)[1]
+            else:
+                slots[unknown], count = count, count + 1
+            heappush(taken, (dies[unknown], slots[unknown]))
+        return np.array(slots)
 
     def rollout(self) -> Rollout:
         """Return the data for clipping. The fewer entries a row has, the later it has its say."""
@@ -148,25 +157,7 @@ class Structure:
             clip_start=_starts(table.column[entry] - p.length, p.unknowns - p.length),
             clip=row[entry],
             clip_factor=table.factor[entry],
-            deviation=np.zeros(p.unknowns),
         )
-
-    def _slot(self, index: Array, stage: Array) -> Array:
-        """Return where entries of a point lie in these stages, or -1 for those that are given."""
-        unknown = index < self._prediction.unknowns
-        return np.where(unknown, self._slots[(self._offset[index * unknown] + stage) * unknown], -1)
-
-    def _links(self) -> tuple[Array, Array, Array]:
-        """Return each link's slot in the next stage, its member, and its place in the Jacobian."""
-        p, model = self._prediction, self._problem.model
-        column = p.column.reshape(p.stages, -1)
-        stage, entry = np.nonzero(column < p.unknowns)
-        older = np.flatnonzero(self._stage > self._born[self._member])
-        made = np.r_[stage * p.channels + model.rows[entry], self._member[older]]
-        used = np.r_[column[stage, entry], self._member[older]]
-        value = np.r_[stage * p.stride + entry, np.full(len(older), len(p.jacobian) - 1)]
-        stage = np.r_[stage, self._stage[older] - 1]
-        return self._slot(made, stage + 1), self._first[stage] + self._slot(used, stage), value
 
 
 def _starts(keys: Array, count: int) -> Array:

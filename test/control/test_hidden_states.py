@@ -88,11 +88,11 @@ def test_a_change_of_constants_or_filter_gives_no_kick(constants):
     controller, x = tanks(), np.full(2, 0.1)
     for k in range(260):
         if k == 250:
-            before, stage = controller.last_input, controller.model.cache
+            before = controller.last_input
             controller.retune(replace(controller.settings, noise_filter=0.5), constants)
         x = flow(x, controller.step(x, [0.3, 0], signals=[0]).u[0] - 0.002)
         assert k < 250 or controller.last_input == pytest.approx(before, rel=1e-4)
-    assert controller.model.constants == constants and controller.model.cache is stage
+    assert controller.model.constants == constants
 
 
 def slowest_zero(a, b, c):

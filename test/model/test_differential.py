@@ -222,11 +222,13 @@ def test_a_stiff_linear_plant_is_sampled_exactly_and_follows_its_constants():
 
 def test_siblings_share_their_functions_across_threads():
     model = from_equations(["y' = u - c*y^2"], ["y"], ["u"], 0.01, constants={"c": 1})
+    model.compile()
+    model.routines()
 
     def decay(c):
         sibling = model.with_constants({"c": c})
         assert sibling.stage is model.stage
-        assert sibling.cache is model.cache
+        assert sibling.routines() is model.routines() is not None
         rows = np.tile([1.0, 0.0], (3, 1))
         return [sibling.linearize(rows, np.ones(3))[0][2, 0] for _ in range(200)]
 

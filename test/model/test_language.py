@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from edlmpc_ros import ConfigError, LinearModel, from_equations
+from edlmpc_ros import ConfigError, Controller, LinearModel, from_equations
 
 
 def build(*equations, outputs=("y",), **options):
@@ -134,7 +134,7 @@ _SHIFTS = [f"d{n + 1} = d{n}[k] + d{n}[k-1]" for n in range(450)]
 )
 def test_mistakes_show_the_right_spelling(equations, options, message):
     with pytest.raises(ConfigError, match=message) as caught:
-        build(*equations, **options)
+        Controller(build(*equations, **options))
     assert "\n" not in str(caught.value)
 
 

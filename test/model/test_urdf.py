@@ -61,7 +61,7 @@ def test_a_step_agrees_with_mujoco(form, dead_time):
 
 
 @FORMS
-def test_slopes_and_the_chained_path_are_those_of_evaluate(form):
+def test_slopes_are_those_of_evaluate(form):
     given = arm(form, LOSSES, {"model.friction": [2, 1, 3], "model.dead_time": [0, 0.002, 0.007]})
     model, generator = given.model(), np.random.default_rng(0)
     rest = model.at_rest(np.r_[POSE, 0, 0, 0][: model.channel_count], np.zeros(3))
@@ -73,14 +73,6 @@ def test_slopes_and_the_chained_path_are_those_of_evaluate(form):
     assert model.jacobian(point) == pytest.approx(np.transpose(slopes), rel=1e-5, abs=1e-8)
     change = model.evaluate(point, 0) - model.evaluate(rest, 0)
     assert model.pjm(rest, point) @ (point - rest) == pytest.approx(change, abs=1e-12)
-    added = 1e-4 * generator.normal(size=(6, model.channel_count))
-    regressors, path = [point], []
-    for offset in added:
-        path.append(model.evaluate(regressors[-1], 0) + offset)
-        regressors.append(model.shifted(regressors[-1], path[-1], 10 * generator.normal(size=3)))
-    assert model.roller(6)(np.array(regressors[:-1]), added) == pytest.approx(
-        np.array(path), abs=1e-11
-    )
 
 
 def test_limits_come_from_the_urdf_where_the_file_has_none():

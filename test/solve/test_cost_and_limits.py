@@ -23,7 +23,7 @@ from support.sweep import sweep
 
 
 @pytest.mark.parametrize("seed", sweep(range(36), 18))
-def test_plans_equal_ipopts(seed, monkeypatch):
+def test_plans_equal_ipopts(seed):
     plant = RandomPlant(seed, linear=seed % 3 == 0)
     rng = plant.rng
 

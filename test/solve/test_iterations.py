@@ -1,4 +1,4 @@
-"""Soft limits through DAQP, and one iteration a step."""
+"""Soft limits beside OSQP, and one iteration a step."""
 
 from dataclasses import replace
 
@@ -28,9 +28,8 @@ def beside(plant, settings, other, steps):
         yield results
 
 
-@pytest.mark.parametrize("guesses", [0, 2])
 @pytest.mark.parametrize("seed", sweep(range(1, 20), 3))
-def test_daqp_equals_osqp_under_soft_output_limits(seed, guesses, monkeypatch):
+def test_the_solver_equals_osqp_under_soft_output_limits(seed):
     settings, bound = Settings(14, move_weight=0.1, limits=LIMITS), 0
     for ours, osqp in beside(RandomPlant(seed), settings, replace(settings, qp_solver="osqp"), 4):
         assert ours.u == pytest.approx(osqp.u, abs=1e-4)

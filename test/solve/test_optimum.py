@@ -132,7 +132,7 @@ def test_explicit_law_is_exact_for_a_linear_model_with_a_known_forcing():
 
 
 @pytest.mark.parametrize("seed", sweep(range(1, 24, 2), 4))
-def test_a_long_horizon_equals_ipopt_whether_or_not_other_limits_bind(seed, monkeypatch):
+def test_a_long_horizon_equals_ipopt_whether_or_not_other_limits_bind(seed):
     plant = RandomPlant(seed)
     horizon = 120 // plant.inputs
     others = [{}, {"move_max": 0.5}, {"output_max": 0.6}, {"input_energy": 9.0}][seed // 2 % 4]
@@ -145,7 +145,7 @@ def test_a_long_horizon_equals_ipopt_whether_or_not_other_limits_bind(seed, monk
 
 @pytest.mark.parametrize("method", ["implicit", "explicit"])
 @pytest.mark.parametrize(("y_unit", "u_unit"), [(1, 1), (1e-4, 1e4), (1e4, 1e-4), (1e-4, 1e-4)])
-def test_the_banded_form_equals_the_dense_one_in_any_units(method, y_unit, u_unit):
+def test_the_solver_equals_osqp_in_any_units(method, y_unit, u_unit):
     def commands(qp_solver, y_unit, u_unit):
         equation = f"y[k] = 0.95*y[k-1] + {y_unit}*0.2*tanh((u[k-3] + 0.3*u[k-4])/{u_unit})"
         settings = Settings(

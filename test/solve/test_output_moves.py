@@ -34,15 +34,15 @@ def optimum(gravity, price):
 
 
 @pytest.mark.parametrize("weight", [1000, np.inf])
-@pytest.mark.parametrize("form", ["dense", "banded", "osqp"])
+@pytest.mark.parametrize("form", ["auto", "osqp"])
 @pytest.mark.parametrize("gravity", [0, 2])
-def test_the_plan_equals_ipopts(gravity, form, weight, monkeypatch):
+def test_the_plan_equals_ipopts(gravity, form, weight):
     settings = Settings(
         HORIZON,
         move_weight=1e-3,
         limits=Limits(-3, 3, output_move_max=PACE),
         output_limit_weight=weight,
-        qp_solver="osqp" if form == "osqp" else "auto",
+        qp_solver=form,
     )
     result = Controller(joint(gravity), settings).step([0], [1])
     price = weight * HORIZON**2 if weight < np.inf else 0

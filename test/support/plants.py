@@ -51,7 +51,7 @@ class RandomPlant:
         ]
         return value + ca.vertcat(*extra)
 
-    def optimum(self, y, u, reference, disturbance, settings):
+    def optimum(self, y, u, reference, disturbance, settings, constraints=(), start=None):
         """Solve (36) with IPOPT, given y up to k and u up to k-1. Return the plan, or None."""
         horizon, limits = settings.horizon, settings.limits
         free = settings.control_horizon or horizon
@@ -63,6 +63,7 @@ class RandomPlant:
         for step in range(horizon):
             u.append(plan[:, min(step, free - 1)])
             y.append(self.next(y, u) + offset + disturbance[step + 1])
+            rows += [(ca.vertcat(*one(y[-2], u[-1], y[-1])), -np.inf, 0) for one in constraints]
             move = u[-1] - u[-2]
             cost += ca.dot(q[step], (y[-1] - reference[step]) ** 2) + ca.dot(weight[step], move**2)
             energy += ca.sumsqr(u[-1])
@@ -87,7 +88,8 @@ class RandomPlant:
         lower, upper = (
             np.concatenate([np.full(row[0].numel(), row[side]) for row in rows]) for side in (1, 2)
         )
-        found = solver(lbx=limits.input_min, ubx=limits.input_max, lbg=lower, ubg=upper)
+        start = 0 if start is None else np.ravel(start)
+        found = solver(x0=start, lbx=limits.input_min, ubx=limits.input_max, lbg=lower, ubg=upper)
         return np.array(found["x"]).reshape(free, -1) if solver.stats()["success"] else None
 
 

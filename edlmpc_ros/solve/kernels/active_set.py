@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from math import inf
 
+from edlmpc_ros.native.dense import fill
 from edlmpc_ros.native.record import Floats, Ints, Record
-from edlmpc_ros.solve.kernels.prediction import fill
 from edlmpc_ros.solve.kernels.qp import (
     BEYOND,
     BROKEN,

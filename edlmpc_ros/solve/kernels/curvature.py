@@ -6,16 +6,15 @@ learnt in a few iterations, and it asks nothing of the model but its Jacobian.
 
 from __future__ import annotations
 
+from edlmpc_ros.native.dense import copy, fill
 from edlmpc_ros.native.record import Floats, Ints, Record
-from edlmpc_ros.solve.kernels.prediction import copy, fill
 from edlmpc_ros.solve.kernels.qp import Program, push
 from edlmpc_ros.solve.kernels.riccati import sweep_back
 
 
 class Curvature(Record):
-    """`column` finds each stage's variables in a point, and `place` each entry's among those."""
+    """`place` is that of each of the Jacobian's entries among a stage's variables."""
 
-    column: Ints
     place: Ints
     last_jacobian: Floats
     step: Floats
@@ -31,9 +30,9 @@ def learn(c: Curvature, q: Program, last_point: Floats) -> None:
     copy(costate, q.gradient, q.size)
     for row in range(q.table.residuals, q.table.count):
         push(q.table, row, q.multiplier[row], costate)
-    sweep_back(r, costate)
+    sweep_back(r, costate, 0, False)
     for t in range(p.stages):
-        block, column = r.curvature[t * size * size :], c.column[t * size :]
+        block, column = r.curvature[t * size * size :], r.curved_column[t * size :]
         fill(c.miss, size, 0.0)
         for i in range(p.channels):
             for e in range(p.start[i], p.start[i + 1]):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from math import inf, sqrt
 
+from edlmpc_ros.native.dense import copy, fill
 from edlmpc_ros.native.record import Floats, Ints, Record
 from edlmpc_ros.solve.kernels.active_set import ActiveSet, guess
-from edlmpc_ros.solve.kernels.prediction import copy, fill
 from edlmpc_ros.solve.kernels.qp import (
     BEYOND,
     BROKEN,

@@ -9,6 +9,7 @@ from __future__ import annotations
 from math import inf
 
 from edlmpc_ros.model.native import Routine, run
+from edlmpc_ros.native.dense import copy
 from edlmpc_ros.native.record import Callback, Floats, Ints, Record
 
 
@@ -17,7 +18,7 @@ class Prediction(Record):
 
     `regressors`, (stages + 1, size), finds each phi and then phi(k-1), and `column` finds the entry
     that each of a stage's `entries` multiplies. Those of channel i begin at `start[i]`. The
-    `jacobian` has `stride` values for each stage, so none if the model is `frozen`, and ends in a 1.
+    `jacobian` has `stride` values for each stage, so none if the model is `frozen`.
     `offset` is added to each stage, and `defect` is how far that then misses the point's own path.
 
     A model with no machine code is Python's: `evaluate` takes `regressor` and `k` to `value`, and
@@ -128,32 +129,11 @@ def clean(p: Prediction) -> None:
             p.jacobian[e] = 0.0
 
 
-def carry(p: Prediction, t: int, change: Floats, defects: bool) -> None:
+def carry(p: Prediction, t: int, change: Floats) -> None:
     """Set the change of z(k+t+1) from the changes before it."""
     jacobian, column = p.jacobian[t * p.stride :], p.column[t * p.entries :]
     for i in range(p.channels):
-        total = p.defect[t * p.channels + i] if defects else 0.0
+        total = 0.0
         for e in range(p.start[i], p.start[i + 1]):
             total += jacobian[e] * change[column[e]]
         change[t * p.channels + i] = total
-
-
-def carry_back(p: Prediction, t: int, gradient: Floats) -> None:
-    """Pass the gradient by z(k+t+1) on to what that depends on."""
-    jacobian, column = p.jacobian[t * p.stride :], p.column[t * p.entries :]
-    for i in range(p.channels):
-        costate = gradient[t * p.channels + i]
-        for e in range(p.start[i], p.start[i + 1]):
-            gradient[column[e]] += jacobian[e] * costate
-
-
-def fill(values: Floats, count: int, value: float) -> None:
-    """Set the first values."""
-    for i in range(count):
-        values[i] = value
-
-
-def copy(target: Floats, source: Floats, count: int) -> None:
-    """Copy the first values."""
-    for i in range(count):
-        target[i] = source[i]

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from math import inf
 
+from edlmpc_ros.native.dense import copy, fill
 from edlmpc_ros.native.record import Callback, Floats, Ints, Record
 from edlmpc_ros.problem.table import Table
-from edlmpc_ros.solve.kernels.prediction import Prediction, copy, fill
+from edlmpc_ros.solve.kernels.prediction import Prediction
 from edlmpc_ros.solve.kernels.riccati import Riccati, factor, solve
 
 SOLVED, UNSETTLED, LATE, BROKEN = 0, 1, 2, 3

@@ -1,56 +1,60 @@
 """The Riccati recursion: the minimum of a sum of squares along the linearised prediction.
 
-A stage's state is just those unknowns that it or a later stage still needs. So the lags of a
-difference equation are never copied, and a dead time adds no state at all.
+A stage's state is just those unknowns that it or a later stage still needs, and each keeps one
+slot for as long as it is needed. So the lags of a difference equation are never copied, and a dead
+time adds no state at all.
 """
 
 from __future__ import annotations
 
 from math import inf
 
-from edlmpc_ros.native.record import LANES, Floats, Ints, Lanes, Record, zero_lanes
+from edlmpc_ros.native.dense import add_products, add_row, copy, dot, fill, scale_row
+from edlmpc_ros.native.record import LANES, Floats, Ints, Record
 from edlmpc_ros.problem.table import Table
-from edlmpc_ros.solve.kernels.prediction import Prediction, carry, carry_back, fill
+from edlmpc_ros.solve.kernels.prediction import Prediction
 
 
 class Riccati(Record):
-    """Stage t has the unknowns at `member` from `first[t]` on: its `states[t]`, then new inputs.
+    """Matrices have `slots` rows, padded to `width`. `slot` is that of each entry of a point, or -1.
 
-    Each member has links, from `link_start` on, to the next stage's states: the `link_row` of that
-    state, and the place of the derivative in the Jacobian. Stage t also has the `row` and the
-    `bend` (a second derivative) from `row_start[t]` and `bend_start[t]` on. `slot` is where each of
-    the table's entries lies in its stage, or -1. `hessian` and `product` are `width` wide.
+    Stage t chooses the inputs at `new` from `new_start[t]` on. It has the table's `row` and `bend`
+    (a second derivative) from `row_start[t]` and `bend_start[t]` on. `kept` has a 1 for each slot
+    that it hands on to the next stage, and `dynamics` its Jacobian, whose entries go to `place`.
+    No input acts before the stage `start`, so without defects nothing changes there.
 
-    Each input of the plan keeps its `pivot`, and its feedback `gain` from `gain_start` on.
-    `curvature` has a block for each stage, over the `curved` entries of phi at `curved_slot`.
+    Each input of the plan keeps the inverse of its `pivot`, and its row of the feedback `gain`.
+    `curvature` has a block for each stage, over the `curved` entries of phi at `curved_column`.
     """
 
     prediction: Prediction
     table: Table
-    first: Ints
-    states: Ints
-    member: Ints
-    link_start: Ints
-    link_row: Ints
-    link_value: Ints
+    slots: int
+    width: int
+    start: int
+    slot: Ints
+    new_start: Ints
+    new: Ints
     row_start: Ints
     row: Ints
-    slot: Ints
     bend_start: Ints
     bend: Ints
     bend_row: Ints
     bend_place: Ints
     bend_diagonal: Ints
-    curved: int
-    curved_slot: Ints
-    curvature: Floats
-    width: int
-    hessian: Floats
-    product: Floats
-    lanes: Floats
+    kept: Floats
+    dynamics: Floats
+    place: Ints
     pivot: Floats
     gain: Floats
-    gain_start: Ints
+    curved: int
+    curved_column: Ints
+    curvature: Floats
+    hessian: Floats
+    left: Floats
+    right: Floats
+    ones: Floats
+    state: Floats
     # The weight on each row and on each input, and each row's multiplier.
     weight: Floats
     damping: Floats
@@ -58,75 +62,101 @@ class Riccati(Record):
     # The share of the second derivatives that is used, and whether the model's are known.
     share: float
     learnt: bool
-    # What the defects add to the gradient.
+    # What the defects add to the gradient at each stage.
     defects: bool
     pull: Floats
 
 
+def load(r: Riccati) -> None:
+    """Take up the prediction's Jacobian."""
+    p = r.prediction
+    for n in range(p.stages * p.entries):
+        r.dynamics[r.place[n]] = 0.0
+    for t in range(p.stages):
+        place, jacobian = r.place[t * p.entries :], p.jacobian[t * p.stride :]
+        # A held input stands at several lags.
+        for e in range(p.entries):
+            r.dynamics[place[e]] += jacobian[e]
+
+
 def factor(r: Riccati) -> bool:
     """Work from the last stage to the first. Tell whether the problem is convex."""
-    p, h, width = r.prediction, r.hessian, r.width
-    if r.defects:
-        fill(r.pull, p.unknowns, 0.0)
-    for t in range(p.stages, -1, -1):
-        first, size = r.first[t], r.first[t + 1] - r.first[t]
-        _substitute(r, first, size, r.states[t + 1])
+    p = r.prediction
+    fill(r.hessian, r.width * r.width, 0.0)
+    for t in range(p.stages, -1 if r.defects else r.start - 1, -1):
+        if t < p.stages:
+            _substitute(r, t)
         _add_rows(r, t)
-        bent = _add_curvature(r, t)
-        for c in range(size - 1, r.states[t] - 1, -1):
-            u = r.member[first + c] - p.length
-            pivot, gain = h[c * width + c] + r.damping[u], r.gain[r.gain_start[u] :]
-            if not pivot > 0.5 * r.damping[u]:
-                if bent or r.learnt and r.share > 0 or not abs(pivot) < inf:
-                    return False
-                # Only rounding can have done that, so this direction is as good as flat.
-                pivot = max(-pivot, r.damping[u], 1e-300)
-            r.pivot[u] = 1 / pivot
-            for i in range(0, c, LANES):
-                gain[i : i + LANES] = r.pivot[u] * h[c * width + i : c * width + i + LANES]
-            for j in range(c):
-                row, coupling = h[j * width :], h[j * width + c]
-                for i in range(0, c, LANES):
-                    row[i : i + LANES] -= coupling * gain[i : i + LANES]
-        if r.defects:
-            _add_defects(r, t)
+        if not _eliminate(r, t, _add_curvature(r, t)):
+            return False
     return True
 
 
-def _substitute(r: Riccati, first: int, size: int, following: int) -> None:
-    """Replace the next stage's Hessian P by F' P F, skipping the zeros of F."""
-    width = r.width
-    for j in range(size):
-        for i in range(0, following, LANES):
-            r.lanes[0:LANES] = _combined(r, first + j, r.hessian[i:])
-            transposed = r.product[i * width + j :]
-            for lane in range(min(LANES, following - i)):
-                transposed[lane * width] = r.lanes[lane]
-    for j in range(size):
-        row = r.hessian[j * width :]
-        for i in range(0, size, LANES):
-            row[i : i + LANES] = _combined(r, first + j, r.product[i:])
+def _substitute(r: Riccati, t: int) -> None:
+    """Put G times the stage's state for z(k+t+1). With Z its rows of P, P gains Z'G + G'(Z + P G)."""
+    p, width, count = r.prediction, r.width, r.prediction.channels
+    slot, kept, dynamics = r.slot[t * count :], r.kept[t * width :], r.dynamics[t * count * width :]
+    if r.defects:
+        fill(r.pull[t * width :], width, 0.0)
+        for i in range(count):
+            add_row(r.pull[t * width :], p.defect[t * count + i], r.hessian[slot[i] * width :], width)
+    late = count * width
+    for i in range(count):
+        own, square = r.hessian[slot[i] * width :], r.left[late + i :]
+        for c in range(0, width, LANES):
+            at, row = i * width + c, own[c : c + LANES] * kept[c : c + LANES]
+            r.left[at : at + LANES] = r.right[late + at : late + at + LANES] = row
+        # From one triangle, since rounding's asymmetry would grow as the open loop does.
+        for j in range(i + 1):
+            square[j * width] = r.left[late + i * width + j] = own[slot[j]]
+    add_products(r.right[late:], r.ones, r.left[late:], dynamics, count, count, width)
+    copy(r.right, dynamics, late)
+    copy(r.left[late:], dynamics, late)
+    add_products(r.hessian, kept, r.left, r.right, r.slots, 2 * count, width)
 
 
-def _combined(r: Riccati, member: int, matrix: Floats) -> Lanes:
-    total = zero_lanes()
-    for link in range(r.link_start[member], r.link_start[member + 1]):
-        at = r.link_row[link]
-        total += r.prediction.jacobian[r.link_value[link]] * matrix[at : at + LANES]
-    return total
+def _eliminate(r: Riccati, t: int, bent: bool) -> bool:
+    """Minimise over the stage's inputs, the last one first."""
+    width, first, count = r.width, r.new_start[t], r.new_start[t + 1] - r.new_start[t]
+    gains = r.gain[first * width :]
+    for n in range(count - 1, -1, -1):
+        slot, row = r.slot[r.new[first + n]], r.left[n * width :]
+        for c in range(0, width, LANES):
+            total = -r.hessian[slot * width + c : slot * width + c + LANES]
+            for later in range(n + 1, count):
+                at = later * width + c
+                total -= r.left[later * width + slot] * gains[at : at + LANES]
+            row[c : c + LANES] = total
+        damping = r.damping[r.new[first + n] - r.prediction.length]
+        pivot = damping - row[slot]
+        if not pivot > 0.5 * damping:
+            if bent or not abs(pivot) < inf:
+                return False
+            # Only rounding can have done that, so this direction is as good as flat.
+            pivot = max(-pivot, damping, 1e-300)
+        r.pivot[first + n] = 1 / pivot
+        scale_row(gains[n * width :], -r.pivot[first + n], row, width)
+    if count:
+        add_products(r.hessian, r.ones, r.left, gains, r.slots, count, width)
+    return True
 
 
 def _add_rows(r: Riccati, t: int) -> None:
     table = r.table
     for n in range(r.row_start[t], r.row_start[t + 1]):
         row = r.row[n]
-        if r.weight[row] > 0:
-            for a in range(table.start[row], table.start[row + 1]):
-                if r.slot[a] >= 0:
-                    line, part = r.hessian[r.slot[a] * r.width :], r.weight[row] * table.factor[a]
-                    for b in range(table.start[row], table.start[row + 1]):
-                        if r.slot[b] >= 0:
-                            line[r.slot[b]] += part * table.factor[b]
+        first, last, weight = table.start[row], table.start[row + 1], r.weight[row]
+        if weight > 0:
+            for a in range(first, last):
+                slot = r.slot[table.column[a]]
+                if slot >= 0:
+                    part = weight * table.factor[a]
+                    r.hessian[slot * r.width + slot] += part * table.factor[a]
+                    for b in range(first, a):
+                        other = r.slot[table.column[b]]
+                        if other >= 0:
+                            r.hessian[slot * r.width + other] += part * table.factor[b]
+                            r.hessian[other * r.width + slot] += part * table.factor[b]
 
 
 def _add_curvature(r: Riccati, t: int) -> bool:
@@ -137,53 +167,64 @@ def _add_curvature(r: Riccati, t: int) -> bool:
             convex = r.bend_diagonal[n] and value > 0
             r.hessian[r.bend_place[n]] += value if convex else r.share * value
     if r.learnt and t < r.prediction.stages:
-        slot, block = r.curved_slot[t * r.curved :], r.curvature[t * r.curved * r.curved :]
+        column, block = r.curved_column[t * r.curved :], r.curvature[t * r.curved * r.curved :]
         for a in range(r.curved):
-            for b in range(r.curved if slot[a] >= 0 else 0):
-                if slot[b] >= 0:
-                    r.hessian[slot[a] * r.width + slot[b]] += r.share * block[a * r.curved + b]
-    return r.share > 0 and r.table.count > r.table.linear
+            for b in range(r.curved if r.slot[column[a]] >= 0 else 0):
+                if r.slot[column[b]] >= 0:
+                    place = r.slot[column[a]] * r.width + r.slot[column[b]]
+                    r.hessian[place] += r.share * block[a * r.curved + b]
+    return r.share > 0 and (r.learnt or r.table.count > r.table.linear)
 
 
-def _add_defects(r: Riccati, t: int) -> None:
-    p, member = r.prediction, r.member[r.first[t] :]
-    for j in range(r.states[t]):
-        if member[j] < p.length and member[j] >= (t - 1) * p.channels:
-            for i in range(r.states[t]):
-                r.pull[member[i]] += r.hessian[i * r.width + j] * p.defect[member[j]]
-
-
-def sweep_back(r: Riccati, gradient: Floats) -> None:
+def sweep_back(r: Riccati, gradient: Floats, first: int, defects: bool) -> None:
     """Turn a gradient into that of the cost to go. By the path, those are the costates."""
-    p = r.prediction
-    for t in range(p.stages, -1, -1):
+    p, width, count, state = r.prediction, r.width, r.prediction.channels, r.state
+    fill(state, width, 0.0)
+    for t in range(p.stages, first - 1, -1):
         if t < p.stages:
-            carry_back(p, t, gradient)
-        member = r.member[r.first[t] :]
-        for c in range(r.first[t + 1] - r.first[t] - 1, r.states[t] - 1, -1):
-            gain, own = r.gain[r.gain_start[member[c] - p.length] :], gradient[member[c]]
-            for j in range(c):
-                gradient[member[j]] -= gain[j] * own
+            if defects:
+                add_row(state, 1.0, r.pull[t * width :], width)
+            costate, slot = gradient[t * count :], r.slot[t * count :]
+            for i in range(count):
+                costate[i] += state[slot[i]]
+            for c in range(0, width, LANES):
+                at, jacobian = t * width + c, r.dynamics[t * count * width + c :]
+                total = state[c : c + LANES] * r.kept[at : at + LANES]
+                for i in range(count):
+                    total += costate[i] * jacobian[i * width : i * width + LANES]
+                state[c : c + LANES] = total
+        for n in range(r.new_start[t + 1] - 1, r.new_start[t] - 1, -1):
+            u = r.new[n]
+            gradient[u] += state[r.slot[u]]
+            add_row(state, -gradient[u], r.gain[n * width :], width)
 
 
 def solve(r: Riccati, gradient: Floats, change: Floats, defects: bool) -> None:
     """Set the best `change` of the unknowns for half the cost's `gradient`, which is used up."""
-    p = r.prediction
-    for i in range(p.unknowns if defects else 0):
-        gradient[i] += r.pull[i]
-    sweep_back(r, gradient)
-    for t in range(p.stages + 1):
-        member = r.member[r.first[t] :]
-        for c in range(r.states[t], r.first[t + 1] - r.first[t]):
-            own = gradient[member[c]] * r.pivot[member[c] - p.length]
-            change[member[c]] = feedback(r, member, c, change) - own
+    p, width, first = r.prediction, r.width, 0 if defects else r.start
+    sweep_back(r, gradient, first, defects)
+    fill(r.state, width, 0.0)
+    fill(change, first * p.channels, 0.0)
+    for t in range(first, p.stages + 1):
+        for n in range(r.new_start[t], r.new_start[t + 1]):
+            u = r.new[n]
+            change[u] = r.state[r.slot[u]] = feedback(r, n) - gradient[u] * r.pivot[n]
         if t < p.stages:
-            carry(p, t, change, defects)
+            for z in range(t * p.channels, (t + 1) * p.channels):
+                value = dot(r.dynamics[z * width :], r.state, width)
+                change[z] = value + p.defect[z] if defects else value
+            move_on(r, t, change[t * p.channels :])
 
 
-def feedback(r: Riccati, member: Ints, c: int, change: Floats) -> float:
-    """Return the best answer of a stage's input c to a change of the members before it."""
-    gain, total = r.gain[r.gain_start[member[c] - r.prediction.length] :], 0.0
-    for j in range(c):
-        total -= gain[j] * change[member[j]]
-    return total
+def feedback(r: Riccati, n: int) -> float:
+    """Return the best answer of the input `new[n]` to the change that is in `state`."""
+    return -dot(r.gain[n * r.width :], r.state, r.width)
+
+
+def move_on(r: Riccati, t: int, change: Floats) -> None:
+    """Take `state` to the next stage, given the change of z(k+t+1)."""
+    kept, slot = r.kept[t * r.width :], r.slot[t * r.prediction.channels :]
+    for c in range(0, r.width, LANES):
+        r.state[c : c + LANES] *= kept[c : c + LANES]
+    for i in range(r.prediction.channels):
+        r.state[slot[i]] = change[i]

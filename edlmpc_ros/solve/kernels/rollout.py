@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from math import inf
 
+from edlmpc_ros.native.dense import fill
 from edlmpc_ros.native.record import Callback, Floats, Ints, Record
 from edlmpc_ros.solve.kernels.prediction import clean, stage
 from edlmpc_ros.solve.kernels.qp import HELD, Program, along
-from edlmpc_ros.solve.kernels.riccati import feedback
+from edlmpc_ros.solve.kernels.riccati import feedback, move_on
 
 # The merit's weight on a held row's distance from its limit, as a multiple of its stiffness.
 GENTLE = 30.0
@@ -23,7 +24,6 @@ class Rollout(Record):
     clip_start: Ints
     clip: Ints
     clip_factor: Floats
-    deviation: Floats
     evaluate: Callback
     project: Callback
 
@@ -45,19 +45,21 @@ def play(o: Rollout, q: Program, steered: bool, derive: bool) -> None:
 
 def _roll(o: Rollout, q: Program, steered: bool, derive: bool) -> None:
     p, r, x = q.prediction, q.riccati, q.prediction.point
+    fill(r.state, r.width, 0.0)
     for t in range(p.stages + 1):
-        member = r.member[r.first[t] :]
-        for c in range(r.states[t], r.first[t + 1] - r.first[t]):
-            u, wanted = member[c], x[member[c]]
+        for n in range(r.new_start[t], r.new_start[t + 1]):
+            u, wanted = r.new[n], x[r.new[n]]
             if steered:
-                x[u] += feedback(r, member, c, o.deviation)
+                x[u] += feedback(r, n)
             clip(o, q, u)
-            o.deviation[u] = x[u] - wanted
+            r.state[r.slot[u]] = x[u] - wanted
         if t < p.stages:
             stage(p, t, derive)
             for i in range(p.channels):
                 z = t * p.channels + i
-                o.deviation[z], x[z] = p.value[i] - x[z], p.value[i]
+                x[z], p.value[i] = p.value[i], p.value[i] - x[z]
+            if steered:
+                move_on(r, t, p.value)
     p.linearized = p.frozen
     if derive and p.plain:
         clean(p)

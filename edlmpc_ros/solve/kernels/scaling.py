@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from math import inf, pow, sqrt
 
+from edlmpc_ros.native.dense import fill
 from edlmpc_ros.native.record import Floats, Ints, Record
-from edlmpc_ros.solve.kernels.prediction import Prediction, carry, fill
+from edlmpc_ros.solve.kernels.prediction import Prediction, carry
 from edlmpc_ros.solve.kernels.qp import BEYOND, HELD, Program, along
 
 # An output whose own weight counts for little is defended as if it had this share of the largest.
@@ -51,7 +52,7 @@ def measure_growth(s: Scaling, p: Prediction, change: Floats) -> None:
         change[i] = 1 / (1.3 + i)
     largest, early, half = change[0], change[0], change[0]
     for t in range(1, p.stages):
-        carry(p, t, change, False)
+        carry(p, t, change)
         for i in range(p.channels):
             largest = max(abs(change[t * p.channels + i]), largest)
         # A change needs a few samples to reach every channel, whatever their units.
@@ -69,7 +70,7 @@ def weigh(s: Scaling, q: Program) -> None:
         fill(change, p.unknowns, 0.0)
         change[p.length + u], calm, stiffness = 1.0, 1.0, 0.0
         for t in range(p.stages):
-            carry(p, t, change, False)
+            carry(p, t, change)
         for t in range(p.stages):
             for z in range(t * p.channels, (t + 1) * p.channels):
                 change[z] = calm * change[z] if abs(change[z]) < inf else 0.0

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from math import inf, sqrt
 
+from edlmpc_ros.native.dense import copy
 from edlmpc_ros.native.record import Callback, Floats, Ints, Record
 from edlmpc_ros.solve.kernels.active_set import ActiveSet, guess, hold
 from edlmpc_ros.solve.kernels.curvature import Curvature, learn
 from edlmpc_ros.solve.kernels.interior_point import InteriorPoint, interior_point
-from edlmpc_ros.solve.kernels.prediction import begin, copy, fill, linearize
+from edlmpc_ros.solve.kernels.prediction import begin, linearize
 from edlmpc_ros.solve.kernels.qp import (
     BROKEN,
     HELD,
@@ -22,12 +23,10 @@ from edlmpc_ros.solve.kernels.qp import (
     Program,
     along,
     late,
-    push,
     refactor,
-    respond,
     set_gradient,
 )
-from edlmpc_ros.solve.kernels.riccati import sweep_back
+from edlmpc_ros.solve.kernels.riccati import load
 from edlmpc_ros.solve.kernels.rollout import GENTLE, Rollout, clip, evaluate, play, rate, squares
 from edlmpc_ros.solve.kernels.scaling import Scaling, measure_growth, set_caps, set_prices, weigh
 
@@ -147,6 +146,8 @@ def improve(s: Solver) -> int:
             linearize(p)
         copy(q.value, table.value, table.count)
         set_gradient(q)
+        if not p.frozen:
+            load(r)
         if slow and r.curved and not s.other_qp:
             learn(s.curvature, q, s.base)
         copy(s.base, p.point, p.unknowns)
@@ -192,14 +193,18 @@ def improve(s: Solver) -> int:
     return outcome if s.warm else BROKEN
 
 
+def damp(s: Solver) -> None:
+    """Set the weight on each input's step."""
+    q, r, p, share = s.program, s.program.riccati, s.program.prediction, max(s.damping, _TIE * s.singular)
+    for u in range(p.unknowns - p.length):
+        weight = share / s.scaling.compliance[s.scaling.kind[p.length + u]] if share else 0.0
+        q.factored, r.damping[u] = q.factored and r.damping[u] == weight, weight
+
+
 def _step(s: Solver, linear: bool) -> int:
     """Solve the iterate's program. Where second derivatives make it concave, use less of them."""
-    q, r, p = s.program, s.program.riccati, s.program.prediction
-    for u in range(p.unknowns - p.length):
-        weight = (
-            max(s.damping, _TIE * s.singular) / s.scaling.compliance[s.scaling.kind[p.length + u]]
-        )
-        q.factored, r.damping[u] = q.factored and r.damping[u] == weight, weight
+    q, r = s.program, s.program.riccati
+    damp(s)
     copy(r.multiplier, q.multiplier, q.table.count)
     q.factored = q.factored and linear and not r.defects
     r.share = min(4 * r.share, 1.0) if r.share > 0 else 0.25
@@ -310,71 +315,3 @@ def _remember(s: Solver) -> None:
 def _restore(s: Solver) -> None:
     s.cost = s.least
     copy(s.program.prediction.point, s.best, s.program.prediction.unknowns)
-
-
-FREE, PINNED, FLAT = 0, 1, 2
-
-
-def diagnose(s: Solver) -> int:
-    """Tell whether a minimum may be a poor one, since it leaves most of the error or breaks a limit.
-
-    It is PINNED if it lies mostly on its bounds. It is FLAT where derivatives cannot show a way on:
-    an input has no effect, or a soft nonlinear limit is in the way.
-    """
-    q, p, table, costs = s.program, s.program.prediction, s.program.table, s.program.work
-    pinned, blocked = 0, False
-    for row in range(table.residuals, table.count):
-        if q.side[row]:
-            pinned += table.hard[row] and table.start[row + 1] == table.start[row] + 1
-            if row >= table.linear and not table.hard[row]:
-                blocked = True
-                if abs(q.side[row]) != HELD and q.cap[row] > 0:
-                    return FLAT
-    idle = False
-    if not p.frozen:
-        fill(costs, s.scaling.kinds + 1, 0.0)
-        for e in range(p.stages * p.stride):
-            costs[s.scaling.kind[p.column[e]]] += abs(p.jacobian[e])
-        for u in range(s.inputs):
-            idle = idle or costs[p.channels + u] == 0
-    if not (idle or blocked or (2 * pinned >= p.unknowns - p.length and not p.frozen)):
-        return FREE
-    fill(costs, p.stages, 0.0)
-    for row in range(table.residuals):
-        error = along(table, row, p.point) - table.lower[row]
-        costs[table.step[row]] += table.weight[row] * error * error
-    most, lasting = 0.0, inf
-    for t in range(p.stages):
-        most, lasting = (
-            max(most, costs[t]),
-            min(lasting, costs[t]) if 2 * t + 1 >= p.stages else inf,
-        )
-    if not lasting > 0.1 * most + s.rounding:
-        return FREE
-    return FLAT if idle or blocked else PINNED
-
-
-def sensitivity(s: Solver, u: int) -> bool:
-    """Set the derivative of a first input where no limit binds, and tell whether there is one.
-
-    The program's `work` gets that by the window and by each stage's offset, and its `moved` that by
-    each residual's value.
-    """
-    q, p, table = s.program, s.program.prediction, s.program.table
-    if not q.factored:
-        measure_growth(s.scaling, p, q.change)
-        weigh(s.scaling, q)
-        for n in range(p.unknowns - p.length):
-            compliance = s.scaling.compliance[s.scaling.kind[p.length + n]]
-            q.riccati.damping[n] = _TIE * s.singular / compliance
-    if not refactor(q):
-        return False
-    fill(q.gradient, q.size, 0.0)
-    q.gradient[p.length + u] = 1.0
-    respond(q)
-    copy(q.work, q.gradient, q.size)
-    for row in range(table.residuals):
-        q.moved[row] = table.weight[row] * along(table, row, q.change)
-        push(table, row, q.moved[row], q.work)
-    sweep_back(q.riccati, q.work)
-    return True
