@@ -48,7 +48,9 @@ class PoseFilter(StateFilter):
         fractions: "Array | None",
     ) -> tuple[Array, "Array | None"]:
         """A parked car learns nothing of its steering, and must not set off with wild guesses."""
-        correction, after = super()._update(design, jacobian, effect, covariance, surprise, fractions)
+        correction, after = super()._update(
+            design, jacobian, effect, covariance, surprise, fractions
+        )
         if after is not None:
             scale, loads = np.ones(len(after)), slice(self._past, None)
             most = _MOST_DOUBT * design.steady.diagonal()[loads]

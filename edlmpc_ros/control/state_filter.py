@@ -124,7 +124,9 @@ class StateFilter(Estimator):
             nearby = observer_design.slopes_nearby(self.model, belief.window[layout.current], k)
             design = design.following(self.model, jacobian, self._pole, nearby)
         regular = self._linear is not None and belief.covariance is sample.fractions is None
-        if regular and math.isfinite(sum((usual := self._gain.dot(surprise[self._sensors])).tolist())):
+        if regular and math.isfinite(
+            sum((usual := self._gain.dot(surprise[self._sensors])).tolist())
+        ):
             correction, covariance = usual, None
         else:
             correction, covariance = self._update(

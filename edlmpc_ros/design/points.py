@@ -191,9 +191,7 @@ def _under_way(models: Models, rest: OperatingPoint, given: dict[str, float]) ->
         with suppress(ConfigError):
             if told and _steerable(models.at(given | told)):
                 return told
-    tops = np.r_[
-        problem.limits.input_max, problem.output_max, [np.inf] * len(hidden)
-    ]
+    tops = np.r_[problem.limits.input_max, problem.output_max, [np.inf] * len(hidden)]
     for name, top in zip(names, tops, strict=True):
         speed = 0.5 * top if 0 < top < math.inf else 1.0
         with suppress(ConfigError):

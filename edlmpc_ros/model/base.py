@@ -4,7 +4,7 @@ import ast
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -170,6 +170,14 @@ class Model(ABC):
     @abstractmethod
     def evaluate(self, regressor: Array, k: int) -> Array:
         """Return z(k), (channels,), from phi(k-1)."""
+
+    def bound(self, regressor: Array, k: Array, value: Array) -> Callable[[], None]:
+        """Return a function that does `evaluate` on these arrays, for one thread."""
+
+        def evaluate() -> None:
+            value[:] = self.evaluate(regressor, int(k[0]))
+
+        return evaluate
 
     def exact(self, regressor: Array, k: int) -> Array:
         """Return what `evaluate` does, but with no accuracy given up for speed."""

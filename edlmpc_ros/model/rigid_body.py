@@ -1,7 +1,7 @@
 """An arm's rigid-body dynamics as a difference equation, through Pinocchio."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -107,6 +107,24 @@ class RigidBody(Model):
             given[effort] -= self._friction * np.tanh(given[speed] / self._creep)
         change = self._pin.aba(self._body, self._data, given[pose], given[speed], given[effort])
         return self._kept.dot(regressor) + self._pushed.dot(change)
+
+    def bound(self, regressor: Array, k: Array, value: Array) -> Callable[[], None]:
+        """A solver calls this at every stage, so it has little but Pinocchio in it."""
+        aba, body, data, n = self._pin.aba, self._body, self._body.createData(), self.input_count
+        # It holds q, v, the effort, what is kept of z, and the acceleration.
+        parts = np.zeros(4 * n + self.channel_count)
+        known, change, (q, v, effort) = parts[:-n], parts[-n:], parts[: 3 * n].reshape(3, n)
+        spread = np.vstack((self._given, self._kept)).dot
+        gather, tail = np.hstack((np.eye(len(value)), self._pushed)).dot, parts[3 * n :]
+
+        def evaluate() -> None:
+            spread(regressor, known)
+            if self._dry:
+                effort[:] -= self._friction * np.tanh(v / self._creep)
+            change[:] = aba(body, data, q, v, effort)
+            gather(tail, value)
+
+        return evaluate
 
     def linearize(self, regressors: Array, samples: Array) -> tuple[Array, Array]:
         given, (pose, speed, effort) = regressors @ self._given.T, self._parts

@@ -54,7 +54,11 @@ def add_products(
         while first < last and not _any(factors[first:]):
             first += width
         for column in range(0, width, LANES):
-            a, by, vectors = target[row * width + column :], scale[column : column + LANES], right[column:]
+            a, by, vectors = (
+                target[row * width + column :],
+                scale[column : column + LANES],
+                right[column:],
+            )
             b, c, d = a[width:], a[2 * width :], a[3 * width :]
             one, two = a[0:LANES] * by * scale[row], b[0:LANES] * by * scale[row + 1]
             three, four = c[0:LANES] * by * scale[row + 2], d[0:LANES] * by * scale[row + 3]

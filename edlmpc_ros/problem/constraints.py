@@ -30,7 +30,9 @@ class Constraints(Term):
             for row, one in enumerate(hard):
                 assert one.linear is not None
                 matrix[row, [channel for _, channel, _ in one.uses]], most = one.linear
-                upper[row] = most - np.abs(matrix[row, list(problem.settings.whole_inputs)]).sum() / 2
+                upper[row] = (
+                    most - np.abs(matrix[row, list(problem.settings.whole_inputs)]).sum() / 2
+                )
                 one.linear = one.linear[0], upper[row]
             self.half_spaces = ([one.label for one in hard], matrix, upper - np.inf, upper)
 

@@ -147,7 +147,7 @@ class InputSet:
             np.clip(np.r_[own, more[rows] / lengths], -1e30, 1e30)
             for own, more in ((low, self._lower), (high, self._upper))
         )
-        size = np.abs(np.r_[u, lower[lower > 0], upper[upper < 0]]).max()
+        size = np.abs(np.r_[u, lower[lower > 0], upper[upper < 0]]).max() or 1.0
         matrix, tolerance = self._matrix[rows] / lengths[:, None], 0.1 * _ROUNDING
         found, _, flag, _ = daqp.solve(
             np.eye(len(u)), -u / size, matrix, upper / size, lower / size, primal_tol=tolerance

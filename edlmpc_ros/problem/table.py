@@ -19,7 +19,7 @@ class Table(Record):
 
     Row r has the `factor` and the `column` from `start[r]` up to the next row's. For a nonlinear
     row those are its Jacobian, which `evaluate` sets along with its `value` and its `hessian`.
-    `later` is the same row one step on, and `block` tells which of the `blocks` a row is from.
+    `later` is the same row one step on. `blocks` are the rows as their terms gave them.
     """
 
     residuals: int
@@ -38,7 +38,6 @@ class Table(Record):
     scale: Floats
     step: Ints
     later: Ints
-    block: Ints
     hessian: Floats
 
     @classmethod
@@ -63,7 +62,6 @@ class Table(Record):
             value=np.zeros(ends[-1]),
             hard=each([rows.kind is Kind.HARD for rows in blocks]),
             later=np.concatenate([first + _later(rows) for first, rows in zip(ends, blocks)]),  # noqa: B905
-            block=each(range(len(blocks))),
             blocks=blocks,
             **{name: each([getattr(rows, name) for rows in blocks]) for name in fields},
         )

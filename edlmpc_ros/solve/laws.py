@@ -50,11 +50,18 @@ class Law:
         if problem.settings.qp_solver == "osqp":
             self.name += " on OSQP"
             solver.solver.other_qp = partial(with_osqp.solve_program, solver)
-        self._solve, self._address, self._point = kernels().minimize, solver.restart.address, solver.point
+        self._solve, self._address, self._point = (
+            kernels().minimize,
+            solver.restart.address,
+            solver.point,
+        )
         self._window, self._anchor = solver.point[layout.given], solver.point[layout.anchor]
         self._command = solver.point[layout.plan][: model.input_count]
         self._soft = [term for term in problem.terms if term.soft]
-        self._move_limited, self._last_input = problem.limits.move_limited, problem.window.last_input
+        self._move_limited, self._last_input = (
+            problem.limits.move_limited,
+            problem.window.last_input,
+        )
         self._refined = model.refinable and not frozen
         # NumPy's warnings take a microsecond to turn off, and machine code has none.
         hooks = solver.solver.update, solver.solver.rollout.project, solver.solver.other_qp

@@ -107,7 +107,6 @@ class Stagewise:
                 still=still,
                 aim=aim,
                 tracked=tracked,
-                steepest=np.zeros(len(table.blocks)),
                 **zeros(channels + inputs + 1, "compliance", "leeway", "stake"),
             ),
             curvature=Curvature(
@@ -136,7 +135,10 @@ class Stagewise:
             self.solver.rollout.project = self.project
         self._routines: object = ()
         if not frozen:
-            p.evaluate, p.differentiate = self._evaluate, self._differentiate
+            p.evaluate, p.differentiate = (
+                model.bound(p.regressor, p.k, p.value),
+                self._differentiate,
+            )
             self.follow_model()
 
     def freeze(self, pjm: Array) -> None:
@@ -160,7 +162,9 @@ class Stagewise:
         stage, entry = np.indices((p.stages, p.entries)).reshape(2, -1)
         places = stage * p.channels + self.problem.model.rows[entry], p.column
         return (
-            sparse.csr_matrix((table.factor, table.column, table.start), (table.count, size), copy=True),
+            sparse.csr_matrix(
+                (table.factor, table.column, table.start), (table.count, size), copy=True
+            ),
             sparse.csr_matrix((p.jacobian[stage * p.stride + entry], places), (p.length, size)),
         )
 
@@ -172,10 +176,6 @@ class Stagewise:
     def _update(self) -> None:
         for term in self._varying:
             term.update(self.point, self.pjm, self.solver.first)
-
-    def _evaluate(self) -> None:
-        p = self.prediction
-        p.value[:] = self.problem.model.evaluate(p.regressor, int(p.k[0]))
 
     def _differentiate(self) -> None:
         p, layout = self.prediction, self.problem.layout

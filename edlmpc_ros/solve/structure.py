@@ -80,7 +80,10 @@ class Structure:
         """Return the recursion's data."""
         table, p, horizon = self._problem.table, self._prediction, self._problem.horizon
         slot, born, size = self._slots(), self._born, self._problem.variables.size
-        width, count = padded(slot.max() + 1), max(2 * p.channels + 3, np.bincount(born[p.length : p.unknowns]).max())
+        width, count = (
+            padded(slot.max() + 1),
+            max(2 * p.channels + 3, np.bincount(born[p.length : p.unknowns]).max()),
+        )
         new = p.length + np.argsort(born[p.length : p.unknowns], kind="stable")
         rows = np.flatnonzero(table.spans == 0)
         rows = rows[np.argsort(self._row_stage[rows], kind="stable")]
@@ -134,7 +137,9 @@ class Structure:
 
     def _slots(self) -> Array:
         """Give each unknown, in the order of birth, a slot that is free by then."""
-        born, dies = (part[: self._prediction.unknowns].tolist() for part in (self._born, self._dies))
+        born, dies = (
+            part[: self._prediction.unknowns].tolist() for part in (self._born, self._dies)
+        )
         slots, taken, count = [-1] * len(self._born), [(self._problem.horizon, 0)], 0
         for unknown in sorted(range(len(born)), key=born.__getitem__):
             if taken[0][0] < born[unknown]:

@@ -23,8 +23,13 @@ def test_every_function_of_the_language_and_its_derivative_equal_casadis():
     x = ca.SX.sym("x", 3)
     values = [f(*ca.vertsplit(x)[: count or 3]) for f, count in expression.FUNCTIONS.values()]
     values += [
-        expression.Translator(dict(zip("abc", ca.vertsplit(x), strict=True)))(expression.parse(text))
-        for text in ("a if a < b or not c >= a else b % c", "(a == b) + (a != c and b <= c) - a^2/b")
+        expression.Translator(dict(zip("abc", ca.vertsplit(x), strict=True)))(
+            expression.parse(text)
+        )
+        for text in (
+            "a if a < b or not c >= a else b % c",
+            "(a == b) + (a != c and b <= c) - a^2/b",
+        )
     ]
     values = ca.vertcat(*values)
     function = ca.Function("f", [x], [ca.densify(ca.horzcat(values, ca.jacobian(values, x)))])
@@ -47,7 +52,12 @@ def interpret(monkeypatch):
 
         def noted(self, *arguments, **named):
             start(self, *arguments, **named)
-            solvers.update({one.address: one for one in (self.restart, self.solver, self.prediction, self.program.riccati)})
+            solvers.update(
+                {
+                    one.address: one
+                    for one in (self.restart, self.solver, self.prediction, self.program.riccati)
+                }
+            )
 
         def plain(entry):
             def call(address, *arguments):
@@ -118,11 +128,15 @@ def test_the_cache_is_announced_once_and_survives_a_spoilt_file_or_no_place(tmp_
 
             library._WORTH_KEEPING = 0
             text = "define i64 @f() {\n ret i64 42\n}"
-            print(library.Library(text, notice="compiling").function("f", library._C_TYPES["int"])())
+            print(
+                library.Library(text, notice="compiling").function("f", library._C_TYPES["int"])()
+            )
 
         source = f"if True:\n{inspect.getsource(program)}        program()"
         env = {"XDG_CACHE_HOME": str(home), "PYTHONPATH": ":".join(sys.path)}
-        done = subprocess.run([sys.executable, "-c", source], env=env, text=True, capture_output=True)
+        done = subprocess.run(
+            [sys.executable, "-c", source], env=env, text=True, capture_output=True
+        )
         assert done.stdout == "42\n", done.stderr
         return "compiling" in done.stderr
 

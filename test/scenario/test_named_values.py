@@ -64,7 +64,11 @@ def test_a_simulator_with_its_own_equations_inherits_no_constants(load):
         ("sample_time: 0.5", "model.constant.m: 2", "did you mean 'model.constants.m'"),
         ("signals: [s]", "signals: [y_ref]", "^signals: .*taken twice"),
         ("      equations", "      type: adaptive\n      equations", "^signals: an adaptive"),
-        ("      equations", "      type: python\n      equations", "^model.equations: needs model.type"),
+        (
+            "      equations",
+            "      type: python\n      equations",
+            "^model.equations: needs model.type",
+        ),
     ],
 )
 def test_slips_are_refused(load, old, new, message):

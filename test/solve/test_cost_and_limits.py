@@ -71,7 +71,9 @@ def test_the_input_weight_is_the_riccati_recursions_and_rests_spare_inputs(limit
 
 
 def test_a_limit_that_the_reference_lies_beyond_is_held_to_a_hundredth_of_the_gap():
-    log = run(LAG, {"reference.expressions": "1", "limits.output_max": 0.8})
+    values = {"reference.expressions": "1", "limits.output_max": 0.8}
+    assert run(LAG, values)["angle"].max() == pytest.approx(0.8, abs=1e-7)
+    log = run(LAG, values, {"weights.output_limit": 1000})
     assert 0.8 < log["angle"][-1] <= log["angle"].max() < 0.802 and set(log.statuses) == {"ok"}
 
 

@@ -47,10 +47,15 @@ class InteriorPoint(Record):
     change: Floats
 
 
-def interior_point(s: InteriorPoint, a: ActiveSet, q: Program) -> int:
+def interior_point(s: InteriorPoint, a: ActiveSet, q: Program, cost: float) -> int:
     """Follow the central path until the active limits show, and then solve with those."""
     table, unknowns = q.table, q.prediction.unknowns
-    pairs = _start(s, q, a.first_harm)
+    # About what a limit adds to the cost. A first guess may have been wild, or very nearly right.
+    size = max(min(a.first_harm, cost), 1e-2 * cost / q.prediction.stages, 1e-9 * a.first_harm)
+    for row in range(table.residuals, table.count):
+        excess = max(room(q, row, -1), -room(q, row, 1), 0.0)
+        size = max(size, q.stiffness[row] * excess * excess)
+    pairs = _start(s, q, size)
     first, unmet, tried = _gap(s, 0.0), 1.0, _NEAR
     gap = first
     fill(s.change, unknowns, 0.0)
@@ -58,10 +63,14 @@ def interior_point(s: InteriorPoint, a: ActiveSet, q: Program) -> int:
         fill(s.aim, 2 * s.count, 0.0)
         if not _newton(s, q):
             return BROKEN
-        share = _gap(s, min(_reach(s), 1.0)) / gap
+        length = min(_reach(s), 1.0)
+        share = min(_gap(s, length) / gap, 1.0)
+        # After a short step, the second-order term is no guide.
+        trust = min(10 * length, 1.0)
         for pair in range(2 * s.count):
             s.aim[pair] = (
-                share * share * share * gap / pairs - s.step[2 * pair] * s.step[2 * pair + 1]
+                share * share * share * gap / pairs
+                - trust * s.step[2 * pair] * s.step[2 * pair + 1]
             )
         _newton(s, q)
         length = min(_TO_THE_EDGE * _reach(s), 1.0)

@@ -115,7 +115,7 @@ def _diagnose(q: Program, scaling: Scaling, rounding: float) -> int:
             pinned += table.hard[row] and table.start[row + 1] == table.start[row] + 1
             if row >= table.linear and not table.hard[row]:
                 blocked = True
-                if abs(q.side[row]) != HELD and q.cap[row] > 0:
+                if abs(q.side[row]) != HELD:
                     return FLAT
     idle = False
     if not p.frozen:
@@ -139,5 +139,3 @@ def _diagnose(q: Program, scaling: Scaling, rounding: float) -> int:
     if not lasting > 0.1 * most + rounding:
         return FREE
     return FLAT if idle or blocked else PINNED
-
-

@@ -99,7 +99,9 @@ def _substitute(r: Riccati, t: int) -> None:
     if r.defects:
         fill(r.pull[t * width :], width, 0.0)
         for i in range(count):
-            add_row(r.pull[t * width :], p.defect[t * count + i], r.hessian[slot[i] * width :], width)
+            add_row(
+                r.pull[t * width :], p.defect[t * count + i], r.hessian[slot[i] * width :], width
+            )
     late = count * width
     for i in range(count):
         own, square = r.hessian[slot[i] * width :], r.left[late + i :]

@@ -116,7 +116,7 @@ def squares(q: Program, value: Floats) -> float:
 def rate(q: Program, value: Floats, merit: bool) -> float:
     """Return the cost of the rows' values, which is infinite where it is no number.
 
-    As a `merit`, a held row counts as in an augmented Lagrangian. Its exact penalty is so steep that
+    As a `merit`, a row that the step means to keep counts as in an augmented Lagrangian. Its exact penalty is so steep that
     the model's curvature alone would spoil every step along it.
     """
     table, total = q.table, squares(q, value)
@@ -129,5 +129,8 @@ def rate(q: Program, value: Floats, merit: bool) -> float:
             total += away * (2 * q.multiplier[row] + GENTLE * q.stiffness[row] * away)
         elif not (above <= 0 and below >= 0):
             excess = above if above > 0 else -below
-            total += excess * (2 * q.cap[row] + q.price[row] * excess)
+            if merit and q.side[row] == 0:
+                total += min(q.price[row], GENTLE * q.stiffness[row]) * excess * excess
+            else:
+                total += excess * (2 * q.cap[row] + q.price[row] * excess)
     return total if abs(total) < inf else inf

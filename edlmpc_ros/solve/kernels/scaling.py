@@ -15,8 +15,6 @@ _LEAST_SHARE = 0.1
 _UNTRACKED = 30.0
 # As multiples of a row's stiffness: the price "at any price", and the least and most firmness.
 _DEAR, _FIRM, _FIRMEST = 1e6, 1e7, 1e11
-# A nonlinear row whose gradient all but vanishes is priced by this share of its neighbours'.
-_FLATTEST = 1e-2
 # Beyond this growth, the responses are calmed as feedback would calm them.
 _PLAIN_GROWTH = 100.0
 
@@ -39,7 +37,6 @@ class Scaling(Record):
     compliance: Floats
     leeway: Floats
     settled: bool
-    steepest: Floats
     growth: float
     firmness: float
 
@@ -108,25 +105,21 @@ def _complete(values: Floats, count: int) -> bool:
 def set_prices(s: Scaling, q: Program, first: int) -> None:
     """Set the stiffness, price and firmness of the rows from `first` on."""
     table = q.table
-    for row in range(first, table.count):
-        s.steepest[table.block[row]] = 0.0
-    for row in range(max(first, table.linear), table.count):
-        for e in range(table.start[row], table.start[row + 1]):
-            if s.kind[table.column[e]] < s.kinds and abs(table.factor[e]) < inf:
-                s.steepest[table.block[row]] = max(
-                    s.steepest[table.block[row]], abs(table.factor[e])
-                )
+    fill(q.moved[table.linear :], table.count - table.linear, 0.0)
+    for n in range(q.riccati.bend_start[q.prediction.stages + 1]):
+        row, bend = q.riccati.bend_row[n], abs(table.hessian[q.riccati.bend[n]])
+        q.moved[row] = max(q.moved[row], bend if bend < inf else 0.0)
     for row in range(first, table.count):
         least, compliance, leeway = 0.0, 1e-150, 1e-150
         if row >= table.linear:
-            steepest = s.steepest[table.block[row]]
-            least = _FLATTEST * steepest * steepest if steepest > 0 else 1.0
+            # Its gradient may vanish here, as at a circle's centre. This is its square at the limit.
+            least = 2 * q.moved[row] * abs(table.upper[row] - table.value[row])
         for e in range(table.start[row], table.start[row + 1]):
             kind, square = s.kind[table.column[e]], max(least, table.factor[e] * table.factor[e])
             compliance = max(compliance, square * s.compliance[kind])
             leeway = max(leeway, square * s.leeway[kind])
         if compliance == 1e-150:
-            # No unknown is in it, so any price will do.
+            # Nothing tells its units.
             compliance, leeway = 1.0, 1.0
         q.stiffness[row] = table.scale[row] / compliance
         dearest = _DEAR * table.scale[row] / min(compliance, leeway)

@@ -155,20 +155,26 @@ def improve(s: Solver) -> int:
         if found != SOLVED:
             outcome = UNSETTLED if found == BROKEN and iteration else found
             break
-        promised, small = _promise(s), _COST_TOLERANCE * s.cost + s.rounding
+        promised, merit = _promise(s), abs(rate(q, q.value, True))
+        small = _COST_TOLERANCE * merit + s.rounding
         if not promised < inf:
             outcome = BROKEN
             break
         exact = linear and not s.singular and s.active_set.stretch <= 1e-12 * promised
-        if exact or (not r.defects and (promised <= small or _near(s, promised, last))):
+        if exact or (not r.defects and (promised <= small or _near(s, promised, last, merit))):
             _take_step(s)
-            s.cost -= promised
-            if not p.frozen:
+            if not linear:
                 play(s.rollout, q, True, False)
                 s.cost = rate(q, table.value, False)
-            # Only a merit, and not the cost, has fallen at each step.
-            outcome = SOLVED if exact or s.cost <= 1.001 * s.least + small else UNSETTLED
-            break
+            # Only the merit has fallen at each step, and a steep penalty may want one more.
+            if linear or s.cost <= (1 + 1e-6) * s.least + small:
+                outcome = SOLVED
+                break
+            if promised <= small:
+                outcome = SOLVED if s.cost <= 1.001 * s.least + small else UNSETTLED
+                break
+            last, slow = inf, False
+            continue
         slow = not p.frozen and (slow or promised > _QUICK * last)
         if slow and r.curved:
             copy(s.curvature.last_jacobian, p.jacobian, p.stages * p.stride)
@@ -195,7 +201,12 @@ def improve(s: Solver) -> int:
 
 def damp(s: Solver) -> None:
     """Set the weight on each input's step."""
-    q, r, p, share = s.program, s.program.riccati, s.program.prediction, max(s.damping, _TIE * s.singular)
+    q, r, p, share = (
+        s.program,
+        s.program.riccati,
+        s.program.prediction,
+        max(s.damping, _TIE * s.singular),
+    )
     for u in range(p.unknowns - p.length):
         weight = share / s.scaling.compliance[s.scaling.kind[p.length + u]] if share else 0.0
         q.factored, r.damping[u] = q.factored and r.damping[u] == weight, weight
@@ -220,7 +231,7 @@ def _step(s: Solver, linear: bool) -> int:
         s.unlucky = s.unlucky + 1 if outcome == UNSETTLED else 0
         s.unlucky = s.unlucky if s.unlucky < 19 else 2
         if outcome == UNSETTLED:
-            outcome = interior_point(s.interior_point, s.active_set, q)
+            outcome = interior_point(s.interior_point, s.active_set, q, squares(q, q.value))
         if outcome != BROKEN or r.share == 0 or linear:
             return outcome
         r.share, q.factored = 0.5 * r.share if r.share > 0.5 else 0.0, False
@@ -241,7 +252,7 @@ def _promise(s: Solver) -> float:
     return total
 
 
-def _near(s: Solver, promised: float, last: float) -> bool:
+def _near(s: Solver, promised: float, last: float, merit: float) -> bool:
     """Tell from a step's promise and the `last` one's whether this step ends the search."""
     p, change = s.program.prediction, s.program.change
     if not (last < inf and promised < _QUICK * last) or s.damping > 0:
@@ -251,7 +262,7 @@ def _near(s: Solver, promised: float, last: float) -> bool:
     for u in range(p.length, p.unknowns):
         left = _LEFT_OF_COMMAND if u < p.length + s.inputs else _LEFT_OF_PLAN
         longest, size = max(longest, abs(change[u]) / left), max(size, abs(p.point[u]))
-    return promised * pace * pace <= _LEFT_OF_COST * s.cost and pace * longest <= min(size, 1.0)
+    return promised * pace * pace <= _LEFT_OF_COST * merit and pace * longest <= min(size, 1.0)
 
 
 def _take_step(s: Solver) -> None:
