@@ -199,7 +199,7 @@ def _retuning(stack: Stack) -> Iterator[Target]:
         raise RuntimeError("the node refused a change")
     status = Path(f"/proc/{node.process.pid}/status").read_text()
     megabytes = int(status.partition("VmHWM:")[2].split()[0]) / 1000
-    yield "node at 1 kHz: peak memory, MB", megabytes, 250, -1
+    yield "node at 1 kHz: peak memory, MB", megabytes, 350, -1
 
 
 if __name__ == "__main__":

@@ -24,6 +24,13 @@ def pytest_addoption(parser):
     parser.addoption("--one-case", action="store_true", help="run only one case of each test")
 
 
+def pytest_sessionstart(session):
+    """Compile the solver first, so that no test sees the notice of that or waits for it."""
+    from edlmpc_ros.solve.stagewise import kernels
+
+    kernels()
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--one-case"):

@@ -38,7 +38,7 @@ class LinearLoop(ABC):
 
     def __init__(self, model: Linearization, settings: Settings, plant: Linearization) -> None:
         self.model, self.plant = model, plant
-        self.problem = Problem(model.model, replace(settings, limits=Limits()))
+        self.problem = Problem(model.model, replace(settings, limits=Limits(), constraints=()))
         self.outputs, self.inputs = model.model.output_count, model.model.input_count
 
     @property

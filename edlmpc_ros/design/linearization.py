@@ -14,6 +14,7 @@ from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.solve.gain import OVERFLOW, first_move_gain
+from edlmpc_ros.solve.stagewise import Stagewise
 
 # Rounding moves a double pole by less than this.
 _ON_CIRCLE = 1e-7
@@ -103,7 +104,7 @@ class Linearization:
         key = (problem.settings.terminal_cost, *(part.tobytes() for part in weights))
         if key not in self._gains:
             with np.errstate(all="ignore"):
-                gain = first_move_gain(problem, self.jacobian)
+                gain = first_move_gain(Stagewise(problem, frozen=True), self.jacobian)
             self._gains = {key: gain}
         return self._gains[key]
 

@@ -94,7 +94,7 @@ class _Hypothesis:
         outputs = row.outputs.copy()
         outputs[channels] = tape[k].outputs[channels]
         self.history = History(problem, outputs, last_input, k - earlier, True, row.signals)
-        self.history.advance(outputs, None, 0.0, row.signals)[problem.window.command] = row.u
+        self.history.advance(outputs, None, None, row.signals)[problem.window.command] = row.u
         self.history.doubt()
         self._command = problem.window.command
         self.score = np.zeros(len(channels))
@@ -113,7 +113,7 @@ class _Hypothesis:
                 own.fractions[channels],
             )
         window = self.history.advance(
-            readings, fractions if fractions.any() else None, 0.0, row.signals
+            readings, fractions if fractions.any() else None, None, row.signals
         )
         window[self._command] = row.u
 

@@ -222,7 +222,7 @@ class Stepper:
         """Return the outputs that the controller is about to start from."""
         controller, now = self.controller, None if signals is None else signals[0]
         trial = History(controller.problem, outputs, controller.last_input, controller.k, True, now)
-        trial.advance(outputs, None, 0.0, now)
+        trial.advance(outputs, None, None, now)
         return trial.expected(0, None)
 
     def _best_known(self, readings: Array) -> Array:

@@ -195,7 +195,7 @@ class Model(ABC):
         return self.dense(self.linearize(regressor[None], np.array([k]))[1][0])
 
     def tangent(self, regressor: Array, k: int) -> tuple[Array, Array]:
-        """Return z(k) and df/dphi, with 0 where that is not finite. The next call may reuse both."""
+        """Return z(k) and df/dphi, with 0 where that is not finite, until the next call."""
         values, entries = self.linearize(regressor[None], np.array([k]))
         return values[0], self.dense(np.where(np.isfinite(entries[0]), entries[0], 0))
 

@@ -46,8 +46,8 @@ def add_products(
 ) -> None:
     """Scale a matrix's rows and columns, and add left' right to its first `rows`, rounded up to 4.
 
-    `left` and `right` have `count` rows. Four rows are summed at once, so that no addition waits for
-    the last one, and zeros that `left` begins with are skipped.
+    `left` and `right` have `count` rows. Four rows are summed at once, so that no addition waits
+    for the last one, and zeros that `left` begins with are skipped.
     """
     for row in range(0, rows, 4):
         factors, first, last = left[row:], 0, count * width

@@ -50,7 +50,7 @@ def translate(functions: Sequence[ca.Function]) -> "str | None":
     """
     lines, declared = [], {}
     for number, function in enumerate(functions):
-        inputs, work, stores = function.n_in(), {}, []
+        inputs, work, stores = function.n_in(), dict[int, str](), []
         arrays = ", ".join(f"ptr %a{i}" for i in range(inputs + function.n_out()))
         lines.append(f"define void @f{number}({arrays}) nounwind {{")
         for k in range(function.n_instructions()):

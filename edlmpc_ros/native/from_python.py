@@ -2,8 +2,9 @@
 
 The functions stay ordinary Python, so they can be debugged, and tested with NumPy's checks of the
 bounds. They may use numbers, arrays, records, `if`, `while`, `for` over a `range`, `abs`, `min`,
-`max`, `sum`, `sqrt`, `pow`, `floor`, and each other. `array[i:]` is the rest of an array, and `array[i : i +
-LANES]` a vector. A variable keeps the type of its first value, and indices are not negative.
+`max`, `sum`, `sqrt`, `pow`, `floor`, and each other. `array[i:]` is the rest of an array, and
+`array[i : i + LANES]` a vector. A variable keeps the type of its first value, and no index is
+negative.
 """
 
 import ast

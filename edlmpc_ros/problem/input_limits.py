@@ -32,7 +32,7 @@ class InputBounds(Term):
             ),
             (("move_max", "move_max"), moves, DIFFERENCE, -problem.move_max, problem.move_max),
         ):
-            kept = np.isfinite([lower, upper]).any(axis=0)[layout.variables.channel]
+            kept = (np.isfinite(lower) | np.isfinite(upper))[layout.variables.channel]
             step, channel = layout.variables.step[kept], layout.variables.channel[kept]
             rows = Rows(
                 Kind.HARD, index[kept], step, channel, lower[channel], upper[channel], factors

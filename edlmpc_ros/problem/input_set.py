@@ -30,7 +30,7 @@ class InputSet:
         # For a few inputs, plain floats are several times as fast as arrays.
         self._by_input = np.transpose([self.input_min, self.input_max, self.move_max]).tolist()
         self._round = [term for term in terms if term.rounded]
-        none = ([], np.empty((0, len(self.move_max))), np.empty(0), np.empty(0))
+        none = (list[str](), np.empty((0, len(self.move_max))), np.empty(0), np.empty(0))
         names, *parts = zip(none, *filter(None, (term.half_spaces for term in terms)), strict=True)
         self._names = [name for some in names for name in some]
         self._matrix, self._lower, self._upper = map(np.concatenate, parts)

@@ -90,7 +90,7 @@ class Settings:
         None is 1000, with an exact penalty that keeps the limit wherever that is affordable.
     terminal_cost: add the least cost that is to come after the horizon.
     constraints: inequalities in the equations' language, such as "left + right <= 1".
-    whole_inputs: indices of the inputs that are rounded later, for which hard constraints leave room.
+    whole_inputs: the inputs that are rounded later, for which hard constraints leave room.
     """
 
     horizon: int = 10

@@ -42,7 +42,7 @@ class Logged:
     def draw(self, axis: Any, samples: Array, colours: Array) -> None:
         """Shade the region that is forbidden at these samples, over what the axis shows."""
         grid = np.meshgrid(
-            *(np.linspace(*ends, _GRID) for ends in (axis.get_xlim(), axis.get_ylim()))
+            *(np.linspace(a, b, _GRID) for a, b in (axis.get_xlim(), axis.get_ylim()))
         )
         fixed = np.delete(self._columns, self._axes, axis=0)
         moves = bool(fixed.size and np.ptp(fixed, axis=1).any())
@@ -70,7 +70,7 @@ def logged_constraints(log: RunLog) -> Iterator[Logged]:
 
 
 def draw_plane(axis: Any, log: RunLog, regions: list[Logged]) -> None:
-    """Draw the track among regions of one plane. A moving one has the colours of the track's dots."""
+    """Draw the track among regions of one plane. A moving one has the colours of its dots."""
     from matplotlib import cm
 
     x, y = regions[0].plane

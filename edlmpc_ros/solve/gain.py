@@ -8,7 +8,6 @@ from scipy.sparse.linalg import splu
 
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.solve.stagewise import Stagewise, kernels
 
 OVERFLOW = "horizon: the model's prediction overflows over it; shorten it"
@@ -16,10 +15,10 @@ OVERFLOW = "horizon: the model's prediction overflows over it; shorten it"
 _STABLE = 30
 
 
-def first_move_gain(problem: Problem, pjm: Array) -> Array:
+def first_move_gain(solver: Stagewise, pjm: Array) -> Array:
     """Return the map from the window's increments to the first move, (inputs, window size)."""
+    problem = solver.problem
     model, layout, window, table = problem.model, problem.layout, problem.window, problem.table
-    solver = Stagewise(problem, frozen=True)
     solver.freeze(pjm)
     point, residuals = solver.point, slice(table.residuals)
     # What a term sets by the window is linear in it, so unit windows find that map.

@@ -172,10 +172,9 @@ class LinearLaw(Law):
     """Both laws for a linear model, where they agree."""
 
     def __init__(self, problem: Problem, pjm: Array) -> None:
-        # A model that overflows, or that no input can stabilise, has no gain and is refused here.
-        self._gain = np.asfortranarray(first_move_gain(problem, pjm))
         super().__init__(problem, frozen=True)
-        self._solver.freeze(pjm)
+        # A model that overflows, or that no input can stabilise, has no gain and is refused here.
+        self._gain = np.asfortranarray(first_move_gain(self._solver, pjm))
 
 
 class GainLaw(LinearLaw):

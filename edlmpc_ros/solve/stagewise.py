@@ -43,7 +43,8 @@ class Stagewise:
     """
 
     def __init__(self, problem: Problem, frozen: bool) -> None:
-        self.problem, self.pjm = problem, None
+        self.problem = problem
+        self.pjm: Array | None = None
         model, layout, table, variables = (
             problem.model,
             problem.layout,
@@ -153,7 +154,7 @@ class Stagewise:
         p, routines = self.prediction, self.problem.model.routines()
         if routines is not self._routines:
             self._routines = routines
-            p.plain, p.derived = routines or (None, None)
+            p.plain, p.derived = routines or (None, None)  # type: ignore[assignment]
             p.scratch = np.zeros(routines[0].state_size if routines else 0)
 
     def matrices(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:

@@ -187,7 +187,7 @@ def test_definitions_hidden_states_and_time_are_known(equations):
         (["u1 <= 1"] * 101, "the limit is 100"),
         (
             ["u1 + u2 >= 1", "u1 <= 5", "y1 <= 1", "2*u1 + 2*u2 <= 1"],
-            r"^constraints\[0\] 'u1 \+ u2 >= 1' and constraints\[3\] '2.*: no input satisfies these",
+            r"^constraints\[0\] 'u1 \+ u2 >= 1' and constraints\[3\] '2.*: no input satisfies",
         ),
         (["u1 + u2 >= 30"], r"^constraints\[0\] .*no input within limits.input_min and"),
         (["u1 >= 3"], r"^limits.input_norm: must be above 3"),

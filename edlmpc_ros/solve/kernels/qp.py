@@ -18,10 +18,10 @@ HELD, BEYOND = 1, 2
 class Program(Record):
     """Minimise the residuals' squares and the limits' penalties, about rows that have `value`.
 
-    An excess e costs `price` e^2 + 2 `cap` e, so a limit is met exactly while its `multiplier` stays
+    An excess e costs `price` e^2 + 2 `cap` e. So a limit is met exactly while its `multiplier` is
     below that cap, which is infinite for a hard one. `stiffness` is about J's own curvature along a
-    row, and a row is held on its limit by the far greater weight `firmness`, with its multiplier
-    as in an augmented Lagrangian. The answer is the point's `change`, by which the rows are `moved`.
+    row. A row is held on its limit by the far greater weight `firmness`, with its multiplier, as in
+    an augmented Lagrangian. The answer is the point's `change`, by which the rows are `moved`.
 
     A row that is `wide` would join all stages, so it corrects the recursion's answer instead, by
     Sherman and Morrison's formula. `gradient` is half that of the residuals alone.

@@ -103,7 +103,7 @@ def _random(e: Restart) -> float:
 
 
 def _diagnose(q: Program, scaling: Scaling, rounding: float) -> int:
-    """Tell whether a minimum may be a poor one, since it leaves most of the error or breaks a limit.
+    """Tell whether a minimum may be poor, since it leaves most of the error or breaks a limit.
 
     It is PINNED if it lies mostly on its bounds. It is FLAT where derivatives cannot show a way on:
     an input has no effect, or a soft nonlinear limit is in the way.

@@ -16,7 +16,7 @@ from edlmpc_ros.solve.kernels.prediction import Prediction
 
 
 class Riccati(Record):
-    """Matrices have `slots` rows, padded to `width`. `slot` is that of each entry of a point, or -1.
+    """Matrices have `slots` rows, padded to `width`. Each entry of a point has a `slot`, or -1.
 
     Stage t chooses the inputs at `new` from `new_start[t]` on. It has the table's `row` and `bend`
     (a second derivative) from `row_start[t]` and `bend_start[t]` on. `kept` has a 1 for each slot
@@ -93,7 +93,7 @@ def factor(r: Riccati) -> bool:
 
 
 def _substitute(r: Riccati, t: int) -> None:
-    """Put G times the stage's state for z(k+t+1). With Z its rows of P, P gains Z'G + G'(Z + P G)."""
+    """Put G times the state for z(k+t+1). With Z its rows of P, P gains Z'G + G'(Z + P G)."""
     p, width, count = r.prediction, r.width, r.prediction.channels
     slot, kept, dynamics = r.slot[t * count :], r.kept[t * width :], r.dynamics[t * count * width :]
     if r.defects:

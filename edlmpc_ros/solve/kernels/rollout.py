@@ -116,8 +116,8 @@ def squares(q: Program, value: Floats) -> float:
 def rate(q: Program, value: Floats, merit: bool) -> float:
     """Return the cost of the rows' values, which is infinite where it is no number.
 
-    As a `merit`, a row that the step means to keep counts as in an augmented Lagrangian. Its exact penalty is so steep that
-    the model's curvature alone would spoil every step along it.
+    As a `merit`, a row that the step means to keep counts as in an augmented Lagrangian. Its exact
+    penalty is so steep that curvature alone would spoil every step along it.
     """
     table, total = q.table, squares(q, value)
     for row in range(table.residuals, table.count):

@@ -112,7 +112,7 @@ def set_prices(s: Scaling, q: Program, first: int) -> None:
     for row in range(first, table.count):
         least, compliance, leeway = 0.0, 1e-150, 1e-150
         if row >= table.linear:
-            # Its gradient may vanish here, as at a circle's centre. This is its square at the limit.
+            # Its gradient vanishes at a circle's centre, say. This is its square at the limit.
             least = 2 * q.moved[row] * abs(table.upper[row] - table.value[row])
         for e in range(table.start[row], table.start[row + 1]):
             kind, square = s.kind[table.column[e]], max(least, table.factor[e] * table.factor[e])

@@ -12,8 +12,8 @@ from edlmpc_ros.solve.kernels.sqp import Solver, damp
 def sensitivity(s: Solver, u: int) -> bool:
     """Set the derivative of a first input where no limit binds, and tell whether there is one.
 
-    The program's `work` gets that by each stage's offset, and directly by the window, and its `moved` that by
-    each residual's value.
+    The program's `work` gets that by each stage's offset, and directly by the window. Its `moved`
+    gets that by each residual's value.
     """
     q, p, table = s.program, s.program.prediction, s.program.table
     if not q.factored:

@@ -131,7 +131,7 @@ def assess(s: Solver) -> float:
 
 
 def improve(s: Solver) -> int:
-    """Iterate from the point. Return SOLVED, UNSETTLED, LATE or BROKEN, with the best plan found."""
+    """Iterate from the point. Leave the best plan there, and return the outcome."""
     q, p, r, table = s.program, s.program.prediction, s.program.riccati, s.program.table
     linear = p.frozen and table.count == table.linear
     r.learnt, r.share, s.damping, s.least = False, 1.0, 0.0, inf
