@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgeev
 
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
@@ -176,8 +177,8 @@ def slopes_nearby(model: Model, regressor: Array, k: int) -> list[Array]:
         return []
     points = np.array([regressor, regressor], float)
     points[:, : model.input_start] += _NEARBY
-    found = model.linearize(points, np.array([k, k]))[1]
-    return [model.dense(slopes) for slopes in found if np.abs(slopes).max(initial=0) < 1e30]
+    found = (model.tangent(point, k) for point in points)
+    return [one.copy() for value, one in found if abs(sum(value.tolist())) + abs(one).max() < 1e30]
 
 
 def noises(
@@ -194,10 +195,12 @@ def noises(
     slopes = np.array([jacobian, jacobian, *nearby])
     a = np.empty((len(slopes), start, start))
     a[:, :count], a[:, count:] = slopes[:, :, :start], np.eye(start - count, start)
-    rates = np.abs(np.log(np.linalg.eigvals(a[0]) + 1e-300j))
+    # This is in a step, and NumPy's checks around LAPACK take five times as long as it does.
+    poles = zip(*(part.tolist() for part in dgeev(a[0], False, False)[:2]), strict=True)
+    rates = [abs(cmath.log(complex(*pole) + 1e-300j)) for pole in poles]
     # A nonlinear model's pole may merely be passing through 1, as quadratic drag's does at rest.
     least = 1e-6 if isinstance(model, LinearModel) else 1e-3
-    slow = min([_SLOW, *(rate for rate in rates.tolist() if rate > least)])
+    slow = min([_SLOW, *(rate for rate in rates if rate > least)])
     fast = bandwidth(pole)
     z = np.exp(HEADING * np.array([fast, slow, *[fast] * len(nearby)]))[:, None, None]
     identity = np.eye(start)[None]

@@ -11,10 +11,10 @@ from edlmpc_ros.model.base import Array
 from edlmpc_ros.native.from_python import translate
 from edlmpc_ros.native.library import Library
 from edlmpc_ros.problem.problem import Problem
-from edlmpc_ros.solve.kernels import sqp
 from edlmpc_ros.solve.kernels.active_set import ActiveSet
 from edlmpc_ros.solve.kernels.curvature import Curvature
 from edlmpc_ros.solve.kernels.interior_point import InteriorPoint
+from edlmpc_ros.solve.kernels.iterates import Solver
 from edlmpc_ros.solve.kernels.prediction import predict
 from edlmpc_ros.solve.kernels.qp import Program
 from edlmpc_ros.solve.kernels.restart import Restart, minimize
@@ -45,12 +45,8 @@ class Stagewise:
     def __init__(self, problem: Problem, frozen: bool) -> None:
         self.problem = problem
         self.pjm: Array | None = None
-        model, layout, table, variables = (
-            problem.model,
-            problem.layout,
-            problem.table,
-            problem.variables,
-        )
+        model, layout, table = problem.model, problem.layout, problem.table
+        variables = problem.variables
         channels, inputs, unknowns = model.channel_count, model.input_count, layout.unknowns
         p = self.prediction = prediction_of(problem, frozen)
         self.point, structure = p.point, Structure(problem, p)
@@ -76,9 +72,8 @@ class Stagewise:
         )
         kind, still = np.full(layout.size, channels + inputs), np.arange(layout.size)
         kind[:unknowns] = np.r_[np.arange(p.length) % channels, channels + variables.channel]
-        still[:unknowns] = np.r_[layout.channels(np.array(0)), layout.inputs(np.array(-1))][
-            kind[:unknowns]
-        ]
+        present = np.r_[layout.of(problem.window.state), layout.of(problem.window.last_input)]
+        still[:unknowns] = present[kind[:unknowns]]
         aim = still.copy()
         aim[layout.outputs] = layout.of(problem.window.reference)
         tracked = np.zeros(channels + inputs)
@@ -87,7 +82,7 @@ class Stagewise:
         boxed = (table.hard * np.diff(table.start) == 1)[table.residuals :].all()
         used, place = np.unique(model.columns, return_inverse=True)
         later = np.r_[channels : p.length, p.length - channels : p.length]
-        self.solver = sqp.Solver(
+        self.solver = Solver(
             program=self.program,
             active_set=ActiveSet(
                 bold=4 * boxed,
@@ -136,10 +131,8 @@ class Stagewise:
             self.solver.rollout.project = self.project
         self._routines: object = ()
         if not frozen:
-            p.evaluate, p.differentiate = (
-                model.bound(p.regressor, p.k, p.value),
-                self._differentiate,
-            )
+            p.evaluate = model.bound(p.regressor, p.k, p.value)
+            p.differentiate = self._differentiate
             self.follow_model()
 
     def freeze(self, pjm: Array) -> None:
@@ -162,10 +155,9 @@ class Stagewise:
         p, table, size = self.prediction, self.problem.table, len(self.point)
         stage, entry = np.indices((p.stages, p.entries)).reshape(2, -1)
         places = stage * p.channels + self.problem.model.rows[entry], p.column
+        rows = table.factor, table.column, table.start
         return (
-            sparse.csr_matrix(
-                (table.factor, table.column, table.start), (table.count, size), copy=True
-            ),
+            sparse.csr_matrix(rows, (table.count, size), copy=True),
             sparse.csr_matrix((p.jacobian[stage * p.stride + entry], places), (p.length, size)),
         )
 

@@ -188,3 +188,17 @@ def test_a_pendulum_too_weak_to_lift_itself_swings_up(start, horizon):
     values |= {"limits.input_min": -2, "limits.input_max": 2, "reference.expressions": "0"}
     log = run(LAG, values, {"plant.initial_output": start, "plant.steps": 160})
     assert np.cos(log["angle"][-20:]).min() > 0.999
+
+
+@pytest.mark.parametrize("distance", [10, 1e4])
+@pytest.mark.parametrize("limit", [{"output_max": [np.inf, 0.3]}, {"output_move_max": [0.015, 9]}])
+def test_a_speed_limit_is_kept_however_far_off_the_reference_is(distance, limit):
+    a, b, x = np.array([[1, 0.05], [0, 0.98]]), np.array([[0], [0.05]]), np.zeros(2)
+    settings = Settings(30, output_weight=[1, 0.1], limits=Limits(-2, 2, **limit))
+    controller, speeds = Controller(LinearModel(a[None], b[None]), settings), []
+    for _ in range(60):
+        result = controller.step(x, [distance, 0])
+        x = a @ x + b @ result.u
+        speeds.append(x[1])
+        assert result.status is Status.OK
+    assert max(speeds) == pytest.approx(0.3, abs=1e-5) == speeds[-1]

@@ -17,6 +17,11 @@ CART_POLE = [
     "dv/dt = (0.64*force - coupling*torque)/(9.9 - coupling^2)",
     "dw/dt = (15.5*torque - coupling*force)/(9.9 - coupling^2)",
 ]
+REACTOR = [
+    "rate = 7.2e10*exp(-8750/T)*Ca",
+    "dCa/dt = 1 - Ca - rate",
+    "dT/dt = 350 - T + 209.2*rate + 2.092*(Tc - T)",
+]
 
 
 def run(model, settings, state, references, noise=0.0):
@@ -51,12 +56,7 @@ def test_with_a_terminal_cost_a_longer_horizon_balances_the_pole_alike(horizon):
 
 
 def test_a_reactor_is_taken_to_its_unstable_rest_with_no_runaway():
-    equations = [
-        "rate = 7.2e10*exp(-8750/T)*Ca",
-        "dCa/dt = 1 - Ca - rate",
-        "dT/dt = 350 - T + 209.2*rate + 2.092*(Tc - T)",
-    ]
-    model = from_equations(equations, ["Ca", "T"], ["Tc"], 0.05)
+    model = from_equations(REACTOR, ["Ca", "T"], ["Tc"], 0.05)
     limits = Limits(input_min=250, input_max=350, output_max=[np.inf, 370])
     settings = Settings(
         20, output_weight=[1e4, 0], move_weight=0.1, limits=limits, initial_input=300
@@ -87,3 +87,16 @@ def test_where_the_terminal_cost_is_singular_the_last_one_stands(monkeypatch):
     monkeypatch.setattr(terminal, "solve_riccati", singular)
     assert broken.step([0, 0.03], [0, 0]).u == pytest.approx(wanted, rel=0.1)
     assert singular.called
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 100])
+def test_a_reactor_whose_first_step_would_ignite_it_keeps_its_limit(iterations):
+    model = from_equations(REACTOR, ["Ca", "T"], ["Tc"], 0.1)
+    limits = Limits(250, 350, output_max=[np.inf, 360])
+    settings = Settings(30, 0, "implicit", [1, 0], 1e-4, limits, max_iterations=iterations)
+    controller, state = Controller(model, settings), np.array([0.877, 324.5])
+    controller.reset([300])
+    for k in range(60):
+        state = model.exact(model.at_rest(state, controller.step(state, [0.5, 0]).u), k)
+        assert state[1] < 362
+    assert state[0] == pytest.approx(0.5, abs=0.02)

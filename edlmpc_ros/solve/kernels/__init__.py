@@ -1,5 +1,5 @@
 """The stage-wise solver's loops, in the subset of Python that `native.from_python` compiles.
 
-`sqp` iterates along the `prediction`. Each iteration's `qp` is solved by an `active_set` method or
-else an `interior_point` one, and both take their steps from the `riccati` recursion.
+`restart` is the entry. `sqp` improves the `iterates`, each a `rollout` of the `prediction`. Their
+`qp` is solved by an `active_set` or else an `interior_point` method, on the `riccati` recursion.
 """

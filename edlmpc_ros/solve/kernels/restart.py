@@ -10,9 +10,10 @@ from math import floor, inf, pow, sqrt
 
 from edlmpc_ros.native.dense import copy, fill
 from edlmpc_ros.native.record import Floats, Ints, Record
+from edlmpc_ros.solve.kernels.iterates import Solver
 from edlmpc_ros.solve.kernels.qp import BROKEN, HELD, UNSETTLED, Program, along, late
 from edlmpc_ros.solve.kernels.scaling import Scaling
-from edlmpc_ros.solve.kernels.sqp import Solver, assess, improve, solve
+from edlmpc_ros.solve.kernels.sqp import assess, improve, solve
 
 # A plan is doubted at every so many samples, and then compared with so many others.
 _DOUBTING_STEPS, _PLANS = 4, 12

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from edlmpc_ros.native.dense import copy, fill
+from edlmpc_ros.solve.kernels.iterates import Solver
 from edlmpc_ros.solve.kernels.qp import along, push, refactor, respond
 from edlmpc_ros.solve.kernels.riccati import sweep_back
 from edlmpc_ros.solve.kernels.scaling import measure_growth, weigh
-from edlmpc_ros.solve.kernels.sqp import Solver, damp
+from edlmpc_ros.solve.kernels.sqp import damp
 
 
 def sensitivity(s: Solver, u: int) -> bool:

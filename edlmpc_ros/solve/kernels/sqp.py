@@ -9,10 +9,10 @@ from __future__ import annotations
 from math import inf, sqrt
 
 from edlmpc_ros.native.dense import copy
-from edlmpc_ros.native.record import Callback, Floats, Ints, Record
-from edlmpc_ros.solve.kernels.active_set import ActiveSet, guess, hold
-from edlmpc_ros.solve.kernels.curvature import Curvature, learn
-from edlmpc_ros.solve.kernels.interior_point import InteriorPoint, interior_point
+from edlmpc_ros.solve.kernels.active_set import guess, hold
+from edlmpc_ros.solve.kernels.curvature import learn
+from edlmpc_ros.solve.kernels.interior_point import interior_point
+from edlmpc_ros.solve.kernels.iterates import Solver, remember, restore, search, take_step, try_step
 from edlmpc_ros.solve.kernels.prediction import begin, linearize
 from edlmpc_ros.solve.kernels.qp import (
     BROKEN,
@@ -20,15 +20,14 @@ from edlmpc_ros.solve.kernels.qp import (
     LATE,
     SOLVED,
     UNSETTLED,
-    Program,
     along,
     late,
     refactor,
     set_gradient,
 )
 from edlmpc_ros.solve.kernels.riccati import load
-from edlmpc_ros.solve.kernels.rollout import GENTLE, Rollout, clip, evaluate, play, rate, squares
-from edlmpc_ros.solve.kernels.scaling import Scaling, measure_growth, set_caps, set_prices, weigh
+from edlmpc_ros.solve.kernels.rollout import GENTLE, evaluate, play, rate, squares
+from edlmpc_ros.solve.kernels.scaling import measure_growth, set_caps, set_prices, weigh
 
 # A plan is final when a step promises less than this share of J, or of the size of the outputs.
 _COST_TOLERANCE, _ZERO_TOLERANCE = 1e-13, 1e-20
@@ -45,39 +44,6 @@ _UNSTABLE, _UNSTABLE_LINEAR = 6.0, 30.0
 # plan, so it only picks among equally good ones.
 _TIE = 1e-10
 _GUESSES, _WEIGHING_STEPS = 8, 32
-
-
-class Solver(Record):
-    """`kept` has the last sample's unknowns if it is `warm`, and `shift` takes them one step on.
-
-    `base` is the iterate that a step starts from, and `best` the one of the `least` cost so far.
-    `update` lets the terms see a `first`
-    point or a further one, and `other_qp` solves the programs in place of the methods here.
-    """
-
-    program: Program
-    active_set: ActiveSet
-    interior_point: InteriorPoint
-    rollout: Rollout
-    scaling: Scaling
-    curvature: Curvature
-    inputs: int
-    iterations: int
-    singular: bool
-    kept: Floats
-    warm: bool
-    shift: Ints
-    base: Floats
-    best: Floats
-    least: float
-    cost: float
-    rounding: float
-    steps: int
-    unlucky: int
-    damping: float
-    first: bool
-    update: Callback
-    other_qp: Callback
 
 
 def solve(s: Solver, k: int, budget: float) -> int:
@@ -140,7 +106,7 @@ def improve(s: Solver) -> int:
     if not s.cost < inf:
         return BROKEN
     if not r.defects:
-        _remember(s)
+        remember(s)
     for iteration in range(s.iterations):
         if not p.linearized:
             linearize(p)
@@ -162,7 +128,7 @@ def improve(s: Solver) -> int:
             break
         exact = linear and not s.singular and s.active_set.stretch <= 1e-12 * promised
         if exact or (not r.defects and (promised <= small or _near(s, promised, last, merit))):
-            _take_step(s)
+            take_step(s)
             if not linear:
                 play(s.rollout, q, True, False)
                 s.cost = rate(q, table.value, False)
@@ -179,10 +145,10 @@ def improve(s: Solver) -> int:
         if slow and r.curved:
             copy(s.curvature.last_jacobian, p.jacobian, p.stages * p.stride)
         last = inf if r.defects else promised
-        if not _search(s, promised, iteration + 1 == s.iterations):
+        if not search(s, promised, iteration + 1 == s.iterations):
             # No descent is left: rounding at a minimum, or a kink in the model.
-            outcome = SOLVED if promised <= 1e5 * small else UNSETTLED
-            _restore(s)
+            outcome = SOLVED if promised <= 1e5 * small else (LATE if late(q) else UNSETTLED)
+            restore(s)
             break
         if s.iterations == 1:
             outcome = SOLVED
@@ -191,9 +157,9 @@ def improve(s: Solver) -> int:
             break
     if outcome != SOLVED and r.defects:
         r.defects = False
-        _try(s, 0.0, False, False)
+        try_step(s, 0.0, False, False)
     if outcome != SOLVED:
-        _restore(s)
+        restore(s)
     s.warm = outcome != BROKEN and s.cost < inf
     copy(s.kept, p.point, p.unknowns)
     return outcome if s.warm else BROKEN
@@ -201,12 +167,8 @@ def improve(s: Solver) -> int:
 
 def damp(s: Solver) -> None:
     """Set the weight on each input's step."""
-    q, r, p, share = (
-        s.program,
-        s.program.riccati,
-        s.program.prediction,
-        max(s.damping, _TIE * s.singular),
-    )
+    q, r, p = s.program, s.program.riccati, s.program.prediction
+    share = max(s.damping, _TIE * s.singular)
     for u in range(p.unknowns - p.length):
         weight = share / s.scaling.compliance[s.scaling.kind[p.length + u]] if share else 0.0
         q.factored, r.damping[u] = q.factored and r.damping[u] == weight, weight
@@ -263,66 +225,3 @@ def _near(s: Solver, promised: float, last: float, merit: float) -> bool:
         left = _LEFT_OF_COMMAND if u < p.length + s.inputs else _LEFT_OF_PLAN
         longest, size = max(longest, abs(change[u]) / left), max(size, abs(p.point[u]))
     return promised * pace * pace <= _LEFT_OF_COST * merit and pace * longest <= min(size, 1.0)
-
-
-def _take_step(s: Solver) -> None:
-    """Take a step that is too short or too exact to need a check, and land on the held limits."""
-    q, p, o = s.program, s.program.prediction, s.rollout
-    for i in range(p.unknowns):
-        p.point[i] += q.change[i]
-    for u in range(p.length, p.unknowns):
-        for n in range(o.clip_start[u - p.length], o.clip_start[u + 1 - p.length]):
-            row = o.clip[n]
-            if q.side[row]:
-                limit = q.table.upper[row] if q.side[row] > 0 else q.table.lower[row]
-                short = (limit - along(q.table, row, p.point)) / o.clip_factor[n]
-                p.point[u] += short if abs(short) < 1e-6 * abs(limit) + 1e-12 else 0.0
-        clip(o, q, u)
-
-
-def _search(s: Solver, promised: float, final: bool) -> bool:
-    """Shorten the step until it lowers the merit, or at the `final` one the cost itself."""
-    q, r, length = s.program, s.program.riccati, 1.0
-    before = rate(q, q.value, not final)
-    if r.defects:
-        # The path was only expected. What the last plan really gives is the mark to beat.
-        before = min(_try(s, 0.0, False, False), _try(s, 0.0, True, False))
-    for _ in range(30):
-        _try(s, length, True, not final)
-        merit = s.cost if final or r.defects else rate(q, q.table.value, True)
-        if before - merit >= 1e-3 * length * promised and merit < before:
-            # As in Levenberg and Marquardt's method, a step that was far too long damps the next.
-            s.damping = max(10 * s.damping, 1e-4) if length < 0.1 else 0.01 * s.damping
-            s.damping = s.damping if s.damping > 1e-7 else 0.0
-            r.defects = False
-            return True
-        length *= 0.4
-        if (r.defects and length < 0.1) or late(q):
-            break
-    if not r.defects:
-        return False
-    r.defects, q.prediction.linearized = False, q.prediction.frozen
-    _restore(s)
-    evaluate(s.rollout, q)
-    return s.cost < inf
-
-
-def _try(s: Solver, length: float, steered: bool, derive: bool) -> float:
-    q, p = s.program, s.program.prediction
-    for i in range(p.unknowns):
-        p.point[i] = s.base[i] + length * q.change[i] if length > 0 else s.base[i]
-    play(s.rollout, q, steered, derive)
-    s.cost = rate(q, q.table.value, False)
-    _remember(s)
-    return s.cost
-
-
-def _remember(s: Solver) -> None:
-    if s.cost < s.least:
-        s.least = s.cost
-        copy(s.best, s.program.prediction.point, s.program.prediction.unknowns)
-
-
-def _restore(s: Solver) -> None:
-    s.cost = s.least
-    copy(s.program.prediction.point, s.best, s.program.prediction.unknowns)
