@@ -1,7 +1,9 @@
 """Inequalities in the equations' language, over the names of any model."""
 
 import ast
+import logging
 from collections.abc import Collection, Iterator, Sequence
+from functools import cache
 from itertools import pairwise
 
 import casadi as ca
@@ -48,13 +50,19 @@ _ARITHMETIC = {
 
 
 def check_constants(model: Model, names: Collection[str], texts: Sequence[str]) -> None:
-    """Refuse a constant that no equation or constraint uses, as a misspelt one would be."""
+    """Refuse a constant that seems misspelt. Other unused ones may wait for a live constraint."""
     nodes = (node for _, _, tree in _trees(texts) for node in ast.walk(tree))
     used = model.names.in_equations | {node.id for node in nodes if isinstance(node, ast.Name)}
-    for name in names:
-        if name not in used:
-            hint = suggestion(name, used & set(names)) or "; remove it"
-            raise ConfigError(f"model.constants.{name}: no equation or constraint uses it{hint}")
+    for name in sorted(set(names) - used):
+        message = f"model.constants.{name}: no equation or constraint uses it"
+        if hint := suggestion(name, used & set(names)):
+            raise ConfigError(message + hint)
+        _warn_once(message)
+
+
+@cache
+def _warn_once(message: str) -> None:
+    logging.getLogger("edlmpc_ros").warning(message)
 
 
 def read_inequalities(texts: Sequence[str], model: Model) -> list[Inequality]:

@@ -45,13 +45,13 @@ class Library:
             )
             code = _read(path)
             if code is None:
+                log = logging.getLogger("edlmpc_ros")
                 if notice:
-                    logging.getLogger("edlmpc_ros").warning(
-                        "%s; it is kept in %s", notice, path.parent
-                    )
+                    log.warning("edlmpc: %s", notice)
                 start, code = perf_counter(), _compile(text, machine, loops)
-                if loops or perf_counter() - start > _WORTH_KEEPING:
-                    _write(path, code)
+                worth = loops or perf_counter() - start > _WORTH_KEEPING
+                if worth and not _write(path, code) and notice:
+                    log.warning("edlmpc: cannot write to %s, so every start compiles", path.parent)
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
@@ -99,8 +99,7 @@ def _read(path: Path) -> "bytes | None":
     return None
 
 
-def _write(path: Path, code: bytes) -> None:
-    """Where nothing can be written, each start compiles."""
+def _write(path: Path, code: bytes) -> bool:
     with suppress(OSError, ValueError):
         # With no home folder, the path would be relative to wherever the node was started.
         path.relative_to(path.anchor or "/")
@@ -108,3 +107,5 @@ def _write(path: Path, code: bytes) -> None:
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
         os.replace(file.name, path)
+        return True
+    return False

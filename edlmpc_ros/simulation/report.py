@@ -55,7 +55,7 @@ def finish(log: RunLog) -> list[str]:
     constraints, least = list(logged_constraints(log)), dict[str, float]()
     for one in constraints:
         least[one.name] = min(least.get(one.name, np.inf), np.fmin.reduce(one.margin))
-    lines += [f"{name}: least margin {margin:.3g}" for name, margin in least.items()]
+    lines += [f"{name}: least margin {margin + 0:.3g}" for name, margin in least.items()]
     if set(log.statuses) - {"ok", ""}:
         counts = (f"{count} {status}" for status, count in log.statuses.most_common() if status)
         lines.append(f"steps: {', '.join(counts)}")

@@ -138,9 +138,9 @@ def test_the_cache_is_announced_once_and_survives_a_spoilt_file_or_no_place(tmp_
             [sys.executable, "-c", source], env=env, text=True, capture_output=True
         )
         assert done.stdout == "42\n", done.stderr
-        return "compiling" in done.stderr
+        return len(done.stderr.splitlines())
 
-    assert [start(tmp_path), start(tmp_path)] == [True, False]
+    assert [start(tmp_path), start(tmp_path)] == [1, 0]
     (file,) = (tmp_path / "edlmpc_ros").iterdir()
     file.write_bytes(file.read_bytes()[:100])
-    assert start(tmp_path) and start(file / "nowhere")
+    assert [start(tmp_path), start(file / "nowhere")] == [1, 2]

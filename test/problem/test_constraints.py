@@ -153,6 +153,8 @@ def test_the_list_and_its_constants_are_live_for_any_type_of_model():
     assert "constraints[0]" in first.active_limits
     controller.retune(replace(controller.settings, constraints=[]))
     assert settle()[-1].u == pytest.approx(0.7)
+    # The node cannot undeclare the constant, and has to configure again with it.
+    assert made.changed({"constraints": []}).model().constants == {"most": 0.5}
 
 
 @pytest.mark.parametrize(

@@ -46,6 +46,7 @@ def rows(folder):
         ("example3", []),
         ("example3", ["horizon=60", "weights.move=1", "plant.steps=30", "plant.noise=0.01"]),
         ("example4", ["trigger=measurement"]),
+        ("obstacle", ["plant.steps=50"]),
     ],
 )
 def test_the_run_over_dds_equals_the_offline_run(stack, name, settings):
