@@ -83,7 +83,7 @@ class Case:
         wanted = window[layout.reference].reshape(self.horizon, -1).copy()
         caps, table = np.zeros(wanted.shape), problem.table
         soft = np.flatnonzero(table.exact)
-        caps[table.step[soft], table.channel[soft]] = self._controller.law.caps[soft]
+        caps[table.step[soft], table.channel[soft]] = self._controller.law.l1_weights[soft]
         arguments = (np.array(y), reference.copy(), more[0])
         self.samples.append(Sample(arguments, state, wanted, offsets, result.u, binding, caps))
         return result

@@ -171,7 +171,7 @@ def bandwidth(pole: float) -> float:
     return min(-math.log(pole), _FASTEST) if pole else _FASTEST
 
 
-def slopes_nearby(model: Model, regressor: Array, k: int) -> list[Array]:
+def jacobians_nearby(model: Model, regressor: Array, k: int) -> list[Array]:
     """Return a nonlinear model's slopes a little to either side, as when a base has turned."""
     if isinstance(model, LinearModel):
         return []

@@ -121,7 +121,7 @@ class StateFilter(Estimator):
         design = memory.design
         if self._linear is None and k % _REDESIGN == _REDESIGN // 2:
             jacobian = jacobian.copy()
-            nearby = observer_design.slopes_nearby(self.model, belief.window[layout.current], k)
+            nearby = observer_design.jacobians_nearby(self.model, belief.window[layout.current], k)
             design = design.following(self.model, jacobian, self._pole, nearby)
         regular = self._linear is not None and belief.covariance is sample.fractions is None
         if regular and math.isfinite(
@@ -256,7 +256,7 @@ class StateFilter(Estimator):
                 usable = mode is None and (
                     distance == _PROBES[-1] or (inputs[0] == inputs[1]).all()
                 )
-                nearby = observer_design.slopes_nearby(model, regressor + distance * away, k)
+                nearby = observer_design.jacobians_nearby(model, regressor + distance * away, k)
                 if usable and (
                     found := observer_design.design(model, jacobian, self._pole, nearby)
                 ):

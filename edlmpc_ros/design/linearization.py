@@ -44,7 +44,9 @@ class Linearization:
         if not np.isfinite(jacobian).all():
             raise ConfigError("the model has no finite slope at this operating point")
         with np.errstate(all="ignore"):
-            nearby = observer_design.slopes_nearby(model, regressor, k) if model.estimated else ()
+            nearby = (
+                observer_design.jacobians_nearby(model, regressor, k) if model.estimated else ()
+            )
         return cls(model, jacobian, nearby)
 
     def for_horizon(self, horizon: int) -> "Linearization":

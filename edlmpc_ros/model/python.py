@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from edlmpc_ros.errors import ConfigError, RunError, excerpt
 from edlmpc_ros.model.base import Array, Model, check_size
 from edlmpc_ros.model.delay import dead_times, split_delay
+from edlmpc_ros.model.finite_differences import Differences, Memory, one_sided, steps
 from edlmpc_ros.model.sensors import check_signals, measured_outputs
-from edlmpc_ros.model.slopes import Differences, Memory, one_sided, steps
 
 ModelFunction = Callable[..., Any]
 _DERIVATIVES = ("dy", "du", "ds")

@@ -68,9 +68,9 @@ class Law:
         self._native = not any(hooks) and (frozen or model.routines() is not None)
 
     @property
-    def caps(self) -> Array:
+    def l1_weights(self) -> Array:
         """The last solve's weight of the exact penalty on each of the table's rows."""
-        return self._solver.program.cap
+        return self._solver.program.l1
 
     def forget(self) -> None:
         """Drop the warm start."""

@@ -67,7 +67,9 @@ class Stagewise:
             wide_give=np.zeros(len(wide)),
             clock=perf_counter,
             **zeros(layout.size, "gradient", "change", "work"),
-            **zeros(rows, "value", "price", "cap", "stiffness", "firmness", "side", "multiplier"),
+            **zeros(
+                rows, "value", "penalty", "l1", "stiffness", "augmentation", "side", "multiplier"
+            ),
             **zeros(rows, "moved", "weight", "force"),
         )
         kind, still = np.full(layout.size, channels + inputs), np.arange(layout.size)

@@ -66,13 +66,13 @@ class Structure:
 
         self._entry_row = np.repeat(np.arange(table.count), np.diff(table.start))
         self._row_stage = np.maximum.reduceat(born[table.column], table.start[:-1])
-        self._bend_stage = born[table.hessian_places[1:]].max(axis=0)
+        self._second_stage = born[table.hessian_places[1:]].max(axis=0)
         self._used = problem.layout.regressors[:-1, np.unique(model.columns)]
         dies = self._dies = born.copy()
         for index, at in (
             (self._used, np.arange(horizon)[:, None]),
             (table.column, self._row_stage[self._entry_row] * (table.spans[self._entry_row] == 0)),
-            (table.hessian_places[1:], self._bend_stage),
+            (table.hessian_places[1:], self._second_stage),
         ):
             np.maximum.at(dies, index.ravel(), np.broadcast_to(at, index.shape).ravel())
 
@@ -87,9 +87,9 @@ class Structure:
         new = p.length + np.argsort(born[p.length : p.unknowns], kind="stable")
         rows = np.flatnonzero(table.spans == 0)
         rows = rows[np.argsort(self._row_stage[rows], kind="stable")]
-        bends = np.argsort(self._bend_stage, kind="stable")
+        second_order = np.argsort(self._second_stage, kind="stable")
         one, other = slot[table.hessian_places[1:]]
-        bends = bends[np.minimum(one, other)[bends] >= 0]
+        second_order = second_order[np.minimum(one, other)[second_order] >= 0]
         curved = self._used.shape[1]
         curved *= not p.frozen and horizon * curved**2 <= _MAX_CURVATURE
         kept, ones = floats(horizon + 1, width), floats(width) + 1
@@ -111,11 +111,11 @@ class Structure:
             new=new,
             row_start=_starts(self._row_stage[rows], horizon + 1),
             row=rows,
-            bend_start=_starts(self._bend_stage[bends], horizon + 1),
-            bend=bends,
-            bend_row=table.hessian_places[0, bends],
-            bend_place=(one * width + other)[bends],
-            bend_diagonal=(one == other)[bends],
+            second_start=_starts(self._second_stage[second_order], horizon + 1),
+            second=second_order,
+            second_row=table.hessian_places[0, second_order],
+            second_place=(one * width + other)[second_order],
+            second_diagonal=(one == other)[second_order],
             kept=kept,
             dynamics=floats(p.length, width),
             place=place,

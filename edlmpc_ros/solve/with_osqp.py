@@ -23,24 +23,24 @@ def solve_program(solver: Stagewise) -> int:
     rows, model = solver.matrices()
     rows, limited = rows[: table.residuals, :count], rows[limits, :count]
     row, one, other = table.hessian_places
-    bends = np.maximum(r.multiplier[row] * table.hessian, 0) * (one == other)
-    diagonal = np.bincount(one, bends, q.size)[:count] + np.r_[np.zeros(p.length), r.damping]
+    second_order = np.maximum(r.multiplier[row] * table.hessian, 0) * (one == other)
+    diagonal = np.bincount(one, second_order, q.size)[:count] + np.r_[np.zeros(p.length), r.damping]
     hessian = rows.T @ sparse.diags(table.weight[: table.residuals]) @ rows + sparse.diags(diagonal)
 
     soft = np.flatnonzero(table.hard[limits] == 0)
     slack = sparse.eye(len(limits), format="csc")[:, soft]
     slacks = sparse.hstack((slack, -slack))
-    price, cap = (np.tile(values[limits[soft]], 2) for values in (q.price, q.cap))
+    penalty, l1 = (np.tile(values[limits[soft]], 2) for values in (q.penalty, q.l1))
     matrix = sparse.bmat(
         [
             [sparse.eye(p.length, count) - model[:, :count], None],
             [limited, slacks],
-            [None, sparse.eye(len(price))],
+            [None, sparse.eye(len(penalty))],
         ]
     )
     defects = p.defect * r.defects
-    lower = np.r_[defects, (table.lower - q.value)[limits], 0 * price]
-    upper = np.r_[defects, (table.upper - q.value)[limits], 0 * price + np.inf]
+    lower = np.r_[defects, (table.lower - q.value)[limits], 0 * penalty]
+    upper = np.r_[defects, (table.upper - q.value)[limits], 0 * penalty + np.inf]
 
     # OSQP's tolerances are absolute, so all is put in units in which J and the step are about 1.
     units = np.sqrt(
@@ -50,7 +50,7 @@ def solve_program(solver: Stagewise) -> int:
     lengths = np.sqrt(np.array(matrix.multiply(matrix).sum(axis=1)).ravel())
     lengths[lengths == 0] = 1.0
     gradient, lower, upper = (
-        np.r_[q.gradient[:count], cap] * units,
+        np.r_[q.gradient[:count], l1] * units,
         lower / lengths,
         upper / lengths,
     )
@@ -59,7 +59,7 @@ def solve_program(solver: Stagewise) -> int:
         return BROKEN
     hessian = (
         sparse.diags(units)
-        @ sparse.block_diag((hessian, sparse.diags(price)))
+        @ sparse.block_diag((hessian, sparse.diags(penalty)))
         @ sparse.diags(units)
     )
     method = osqp.OSQP()
@@ -88,5 +88,5 @@ def solve_program(solver: Stagewise) -> int:
     duals = (result.y * size / lengths)[p.length :][: len(limits)]
     duals[np.abs(result.y[p.length :][: len(limits)]) < 1e-8] = 0
     q.multiplier[limits] = duals
-    q.side[limits] = np.sign(duals) * np.where(np.abs(duals) > q.cap[limits], BEYOND, HELD)
+    q.side[limits] = np.sign(duals) * np.where(np.abs(duals) > q.l1[limits], BEYOND, HELD)
     return SOLVED

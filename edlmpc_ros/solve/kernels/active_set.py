@@ -52,9 +52,9 @@ def hold(q: Program) -> None:
     for row in range(q.table.residuals, q.table.count):
         side, weight, force = q.side[row], 0.0, 0.0
         if abs(side) == HELD:
-            weight, force = q.firmness[row], q.multiplier[row]
+            weight, force = q.augmentation[row], q.multiplier[row]
         elif side:
-            weight, force = q.price[row], q.cap[row] if side > 0 else -q.cap[row]
+            weight, force = q.penalty[row], q.l1[row] if side > 0 else -q.l1[row]
         q.weight[row] = weight
         q.force[row] = force - weight * room(q, row, side) if side else 0.0
 
@@ -101,11 +101,11 @@ def _judge(a: ActiveSet, q: Program) -> float:
             a.stretch += stiffness * excess * excess
             if pull < 0:
                 wanted, harm = 0, pull * pull / stiffness
-            elif pull > q.cap[row]:
-                wanted, harm = sign * BEYOND, (pull - q.cap[row]) * (pull - q.cap[row]) / stiffness
+            elif pull > q.l1[row]:
+                wanted, harm = sign * BEYOND, (pull - q.l1[row]) * (pull - q.l1[row]) / stiffness
         elif excess < 0 if side else excess > 0:
             # Holding it would take about this multiplier.
-            holds = stiffness * abs(excess) < q.cap[row]
+            holds = stiffness * abs(excess) < q.l1[row]
             wanted = sign * HELD if holds else (0 if side else sign * BEYOND)
             harm = stiffness * excess * excess
         noise = 1e-15 * q.value[row]

@@ -32,7 +32,7 @@ class InteriorPoint(Record):
     """Each of `count` limits is a `row` with a `sign`: sign moved - excess + slack = `bound`.
 
     `pairs` has four values for each: the slack and its dual, then the excess and its dual. The last
-    two are 0 unless the limit has a finite cap. `aim` is the product that a pair is steered to.
+    two are 0 unless the limit has an `l1` weight. `aim` is the product that a pair is steered to.
     """
 
     count: int
@@ -112,8 +112,8 @@ def _start(s: InteriorPoint, q: Program, size: float) -> int:
                 slack, own = max(bound, sqrt(size / q.stiffness[row])), s.pairs[4 * n :]
                 s.row[n], s.sign[n], s.bound[n] = row, sign, bound
                 own[0], own[1], own[2], own[3] = slack, size / slack, 0.0, 0.0
-                if q.cap[row] > 0 and q.cap[row] < inf:
-                    own[3] = max(q.cap[row], sqrt(size * q.price[row]))
+                if q.l1[row] > 0 and q.l1[row] < inf:
+                    own[3] = max(q.l1[row], sqrt(size * q.penalty[row]))
                     own[2], pairs = size / own[3], pairs + 1
                 n, pairs = n + 1, pairs + 1
     s.count = n
@@ -131,11 +131,11 @@ def _newton(s: InteriorPoint, q: Program) -> bool:
         inverse = 1 / own[1]
         step[0], step[1] = own[0] + s.aim[2 * n] * inverse, own[0] * inverse
         if own[2] > 0:
-            inverse = 1 / (own[3] + own[2] * q.price[row])
-            step[2] = (own[2] * (own[3] - q.cap[row]) + s.aim[2 * n + 1]) * inverse
+            inverse = 1 / (own[3] + own[2] * q.penalty[row])
+            step[2] = (own[2] * (own[3] - q.l1[row]) + s.aim[2 * n + 1]) * inverse
             step[3] = own[2] * inverse
         else:
-            step[2], step[3] = 0.0, 1 / q.price[row]
+            step[2], step[3] = 0.0, 1 / q.penalty[row]
         s.weight[n], s.target[n] = 1 / (step[1] + step[3]), s.bound[n] - step[0] + step[2]
         q.weight[row] += s.weight[n]
         q.force[row] -= s.sign[n] * s.weight[n] * s.target[n]
@@ -148,7 +148,7 @@ def _newton(s: InteriorPoint, q: Program) -> bool:
         excess = step[2] + step[3] * dual
         step[0], step[1] = step[0] - step[1] * dual - own[0], dual - own[1]
         step[2] = excess - own[2] if own[2] > 0 else 0.0
-        step[3] = q.price[row] * excess + q.cap[row] - dual - own[3] if own[2] > 0 else 0.0
+        step[3] = q.penalty[row] * excess + q.l1[row] - dual - own[3] if own[2] > 0 else 0.0
     return True
 
 
@@ -177,5 +177,5 @@ def _choose_sides(s: InteriorPoint, q: Program) -> None:
     for n in range(s.count):
         row, own = s.row[n], s.pairs[4 * n :]
         if own[1] > q.stiffness[row] * own[0] and own[1] > abs(q.multiplier[row]):
-            side = BEYOND if q.cap[row] == 0 or own[2] * q.price[row] > own[3] else HELD
+            side = BEYOND if q.l1[row] == 0 or own[2] * q.penalty[row] > own[3] else HELD
             q.side[row], q.multiplier[row] = side if s.sign[n] > 0 else -side, s.sign[n] * own[1]

@@ -18,10 +18,10 @@ HELD, BEYOND = 1, 2
 class Program(Record):
     """Minimise the residuals' squares and the limits' penalties, about rows that have `value`.
 
-    An excess e costs `price` e^2 + 2 `cap` e. So a limit is met exactly while its `multiplier` is
-    below that cap, which is infinite for a hard one. `stiffness` is about J's own curvature along a
-    row. A row is held on its limit by the far greater weight `firmness`, with its multiplier, as in
-    an augmented Lagrangian. The answer is the point's `change`, by which the rows are `moved`.
+    An excess e costs `penalty` e^2 + 2 `l1` e. That is an exact penalty: a limit is met while its
+    `multiplier` is below `l1`, which is infinite for a hard one. `stiffness` is about J's own
+    curvature along a row. A row is held on its limit as in an augmented Lagrangian, by the far
+    greater `augmentation`. The answer is the point's `change`, by which the rows are `moved`.
 
     A row that is `wide` would join all stages, so it corrects the recursion's answer instead, by
     Sherman and Morrison's formula. `gradient` is half that of the residuals alone.
@@ -32,10 +32,10 @@ class Program(Record):
     riccati: Riccati
     size: int
     value: Floats
-    price: Floats
-    cap: Floats
+    penalty: Floats
+    l1: Floats
     stiffness: Floats
-    firmness: Floats
+    augmentation: Floats
     side: Ints
     multiplier: Floats
     gradient: Floats

@@ -18,9 +18,9 @@ from edlmpc_ros.solve.kernels.prediction import Prediction
 class Riccati(Record):
     """Matrices have `slots` rows, padded to `width`. Each entry of a point has a `slot`, or -1.
 
-    Stage t chooses the inputs at `new` from `new_start[t]` on. It has the table's `row` and `bend`
-    (a second derivative) from `row_start[t]` and `bend_start[t]` on. `kept` has a 1 for each slot
-    that it hands on to the next stage, and `dynamics` its Jacobian, whose entries go to `place`.
+    Stage t chooses the inputs at `new` from `new_start[t]` on. Likewise it has some of the table's
+    rows, at `row`, and of its second derivatives, at `second`. `kept` has a 1 for each slot that it
+    hands on to the next stage, and `dynamics` its Jacobian, whose entries go to `place`.
     No input acts before the stage `start`, so without defects nothing changes there.
 
     Each input of the plan keeps the inverse of its `pivot`, and its row of the feedback `gain`.
@@ -37,11 +37,11 @@ class Riccati(Record):
     new: Ints
     row_start: Ints
     row: Ints
-    bend_start: Ints
-    bend: Ints
-    bend_row: Ints
-    bend_place: Ints
-    bend_diagonal: Ints
+    second_start: Ints
+    second: Ints
+    second_row: Ints
+    second_place: Ints
+    second_diagonal: Ints
     kept: Floats
     dynamics: Floats
     place: Ints
@@ -117,7 +117,7 @@ def _substitute(r: Riccati, t: int) -> None:
     add_products(r.hessian, kept, r.left, r.right, r.slots, 2 * count, width)
 
 
-def _eliminate(r: Riccati, t: int, bent: bool) -> bool:
+def _eliminate(r: Riccati, t: int, curved: bool) -> bool:
     """Minimise over the stage's inputs, the last one first."""
     width, first, count = r.width, r.new_start[t], r.new_start[t + 1] - r.new_start[t]
     gains = r.gain[first * width :]
@@ -132,7 +132,7 @@ def _eliminate(r: Riccati, t: int, bent: bool) -> bool:
         damping = r.damping[r.new[first + n] - r.prediction.length]
         pivot = damping - row[slot]
         if not pivot > 0.5 * damping:
-            if bent or not abs(pivot) < inf:
+            if curved or not abs(pivot) < inf:
                 return False
             # Only rounding can have done that, so this direction is as good as flat.
             pivot = max(-pivot, damping, 1e-300)
@@ -163,11 +163,11 @@ def _add_rows(r: Riccati, t: int) -> None:
 
 def _add_curvature(r: Riccati, t: int) -> bool:
     """What is convex by itself counts in full. Tell whether the problem may have anything else."""
-    for n in range(r.bend_start[t], r.bend_start[t + 1]):
-        value = r.multiplier[r.bend_row[n]] * r.table.hessian[r.bend[n]]
+    for n in range(r.second_start[t], r.second_start[t + 1]):
+        value = r.multiplier[r.second_row[n]] * r.table.hessian[r.second[n]]
         if abs(value) < inf:
-            convex = r.bend_diagonal[n] and value > 0
-            r.hessian[r.bend_place[n]] += value if convex else r.share * value
+            convex = r.second_diagonal[n] and value > 0
+            r.hessian[r.second_place[n]] += value if convex else r.share * value
     if r.learnt and t < r.prediction.stages:
         column, block = r.curved_column[t * r.curved :], r.curvature[t * r.curved * r.curved :]
         for a in range(r.curved):

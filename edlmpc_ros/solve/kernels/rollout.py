@@ -130,7 +130,7 @@ def rate(q: Program, value: Floats, merit: bool) -> float:
         elif not (above <= 0 and below >= 0):
             excess = above if above > 0 else -below
             if merit and q.side[row] == 0:
-                total += min(q.price[row], GENTLE * q.stiffness[row]) * excess * excess
+                total += min(q.penalty[row], GENTLE * q.stiffness[row]) * excess * excess
             else:
-                total += excess * (2 * q.cap[row] + q.price[row] * excess)
+                total += excess * (2 * q.l1[row] + q.penalty[row] * excess)
     return total if abs(total) < inf else inf

@@ -13,8 +13,8 @@ from edlmpc_ros.solve.kernels.qp import BEYOND, HELD, Program, along
 _LEAST_SHARE = 0.1
 # One with no weight gets far more: what pulls at its limit is another's error, which can be large.
 _UNTRACKED = 30.0
-# As multiples of a row's stiffness: the price "at any price", and the least and most firmness.
-_DEAR, _FIRM, _FIRMEST = 1e6, 1e7, 1e11
+# As multiples of a row's stiffness: the penalty "at any cost", and the least and most augmentation.
+_DEAR, _AUGMENTED, _MOST_AUGMENTED = 1e6, 1e7, 1e11
 # Beyond this growth, the responses are calmed as feedback would calm them.
 _PLAIN_GROWTH = 100.0
 
@@ -38,7 +38,7 @@ class Scaling(Record):
     leeway: Floats
     settled: bool
     growth: float
-    firmness: float
+    augmentation: float
 
 
 def measure_growth(s: Scaling, p: Prediction, change: Floats) -> None:
@@ -88,8 +88,8 @@ def weigh(s: Scaling, q: Program) -> None:
             equal = most / s.compliance[i]
             own = max(s.tracked[i], _LEAST_SHARE * equal) if s.tracked[i] else _UNTRACKED * equal
             s.leeway[i] = 1 / own
-    s.firmness = _FIRM
-    set_prices(s, q, table.residuals)
+    s.augmentation = _AUGMENTED
+    set_penalties(s, q, table.residuals)
 
 
 def _complete(values: Floats, count: int) -> bool:
@@ -102,13 +102,13 @@ def _complete(values: Floats, count: int) -> bool:
     return least > 0
 
 
-def set_prices(s: Scaling, q: Program, first: int) -> None:
-    """Set the stiffness, price and firmness of the rows from `first` on."""
+def set_penalties(s: Scaling, q: Program, first: int) -> None:
+    """Set the stiffness, penalty and augmentation of the rows from `first` on."""
     table = q.table
     fill(q.moved[table.linear :], table.count - table.linear, 0.0)
-    for n in range(q.riccati.bend_start[q.prediction.stages + 1]):
-        row, bend = q.riccati.bend_row[n], abs(table.hessian[q.riccati.bend[n]])
-        q.moved[row] = max(q.moved[row], bend if bend < inf else 0.0)
+    for n in range(q.riccati.second_start[q.prediction.stages + 1]):
+        row, second = q.riccati.second_row[n], abs(table.hessian[q.riccati.second[n]])
+        q.moved[row] = max(q.moved[row], second if second < inf else 0.0)
     for row in range(first, table.count):
         least, compliance, leeway = 0.0, 1e-150, 1e-150
         if row >= table.linear:
@@ -123,21 +123,23 @@ def set_prices(s: Scaling, q: Program, first: int) -> None:
             compliance, leeway = 1.0, 1.0
         q.stiffness[row] = table.scale[row] / compliance
         dearest = _DEAR * table.scale[row] / min(compliance, leeway)
-        q.price[row] = min(table.weight[row] * table.scale[row] / leeway, dearest)
+        q.penalty[row] = min(table.weight[row] * table.scale[row] / leeway, dearest)
         # A hard limit must not give way to a soft one that cannot be met.
-        s.firmness = max(s.firmness, min(1e4 * q.price[row] / q.stiffness[row], _FIRMEST))
+        s.augmentation = max(
+            s.augmentation, min(1e4 * q.penalty[row] / q.stiffness[row], _MOST_AUGMENTED)
+        )
     for row in range(table.residuals, table.count):
         if table.hard[row]:
-            q.firmness[row] = s.firmness * q.stiffness[row]
-            q.price[row], q.cap[row] = q.firmness[row], inf
+            q.augmentation[row] = s.augmentation * q.stiffness[row]
+            q.penalty[row], q.l1[row] = q.augmentation[row], inf
         else:
-            q.firmness[row] = max(_FIRM * q.stiffness[row], 100 * q.price[row])
+            q.augmentation[row] = max(_AUGMENTED * q.stiffness[row], 100 * q.penalty[row])
 
 
-def set_caps(s: Scaling, q: Program) -> float:
-    """Set the exact limits' caps, and return the weighted squares of what J compares.
+def set_l1_weights(s: Scaling, q: Program) -> float:
+    """Set the exact limits' `l1` weights, and return the weighted squares of what J compares.
 
-    A limit holds while its multiplier's cost, lambda^2 / price, is below the stake: what standing
+    A limit holds while its multiplier's cost, lambda^2 / penalty, is below the stake: what standing
     still costs in a sample. Both grow as the error's square, so its size does not matter.
     """
     table, x, total, size = q.table, q.prediction.point, 0.0, 0.0
@@ -157,11 +159,11 @@ def set_caps(s: Scaling, q: Program) -> float:
             stake, first = total, table.start[row]
             if table.start[row + 1] == first + 1 and row < table.linear and table.weight[row] < inf:
                 # An output's own error does not pull it over a bound that its reference is within.
-                # Noise there, or an inverse response on its way back, meets only the price.
+                # Noise there, or an inverse response on its way back, meets only the square.
                 aim = table.factor[first] * x[s.aim[table.column[first]]]
                 if aim >= table.lower[row] and aim <= table.upper[row]:
                     stake -= s.stake[s.kind[table.column[first]]]
-            q.cap[row] = sqrt(q.price[row] * max(stake, 0.0) / q.prediction.stages)
-            if q.cap[row] == 0 and abs(q.side[row]) == HELD:
+            q.l1[row] = sqrt(q.penalty[row] * max(stake, 0.0) / q.prediction.stages)
+            if q.l1[row] == 0 and abs(q.side[row]) == HELD:
                 q.side[row] *= BEYOND
     return size

@@ -27,7 +27,7 @@ from edlmpc_ros.solve.kernels.qp import (
 )
 from edlmpc_ros.solve.kernels.riccati import load
 from edlmpc_ros.solve.kernels.rollout import GENTLE, evaluate, play, rate, squares
-from edlmpc_ros.solve.kernels.scaling import measure_growth, set_caps, set_prices, weigh
+from edlmpc_ros.solve.kernels.scaling import measure_growth, set_l1_weights, set_penalties, weigh
 
 # A plan is final when a step promises less than this share of J, or of the size of the outputs.
 _COST_TOLERANCE, _ZERO_TOLERANCE = 1e-13, 1e-20
@@ -80,8 +80,8 @@ def solve(s: Solver, k: int, budget: float) -> int:
     if due:
         weigh(s.scaling, q)
     elif table.count > table.linear:
-        set_prices(s.scaling, q, table.linear)
-    s.rounding = _ZERO_TOLERANCE * set_caps(s.scaling, q)
+        set_penalties(s.scaling, q, table.linear)
+    s.rounding = _ZERO_TOLERANCE * set_l1_weights(s.scaling, q)
     return improve(s)
 
 
@@ -205,7 +205,7 @@ def _promise(s: Solver) -> float:
     for row in range(table.count):
         weight = table.weight[row] if row < table.residuals else 0.0
         if q.side[row] and not table.hard[row]:
-            weight = GENTLE * q.stiffness[row] if abs(q.side[row]) == HELD else q.price[row]
+            weight = GENTLE * q.stiffness[row] if abs(q.side[row]) == HELD else q.penalty[row]
         if weight > 0:
             moved = along(table, row, q.change)
             total += weight * moved * moved
