@@ -126,6 +126,14 @@ class RigidBody(Model):
 
         return evaluate
 
+    def tangent(self, regressor: Array, k: int) -> tuple[Array, Array]:
+        if self._dry:
+            return super().tangent(regressor, k)
+        data, given = self._data, self._given.dot(regressor).reshape(3, -1)
+        parts = np.concatenate(self._pin.computeABADerivatives(self._body, data, *given), 1)
+        value = self._kept.dot(regressor) + self._pushed.dot(data.ddq)
+        return value, self._kept + self._pushed.dot(parts.dot(self._given))
+
     def linearize(self, regressors: Array, samples: Array) -> tuple[Array, Array]:
         given, (pose, speed, effort) = regressors @ self._given.T, self._parts
         count, n = len(given), self.input_count

@@ -71,6 +71,9 @@ def test_slopes_are_those_of_evaluate(form):
         for step in 1e-7 * np.eye(model.size)
     ]
     assert model.jacobian(point) == pytest.approx(np.transpose(slopes), rel=1e-5, abs=1e-8)
+    value, jacobian = model.tangent(point, 0)
+    assert value == pytest.approx(model.evaluate(point, 0), abs=1e-12)
+    assert jacobian == pytest.approx(model.jacobian(point), abs=1e-10)
     change = model.evaluate(point, 0) - model.evaluate(rest, 0)
     assert model.pjm(rest, point) @ (point - rest) == pytest.approx(change, abs=1e-12)
 
