@@ -61,8 +61,9 @@ def test_a_step_agrees_with_mujoco(form, dead_time):
 
 
 @FORMS
-def test_slopes_are_those_of_evaluate(form):
-    given = arm(form, LOSSES, {"model.friction": [2, 1, 3], "model.dead_time": [0, 0.002, 0.007]})
+@pytest.mark.parametrize("friction", [0, [2, 1, 3]])
+def test_slopes_are_those_of_evaluate(form, friction):
+    given = arm(form, LOSSES, {"model.friction": friction, "model.dead_time": [0, 0.002, 0.007]})
     model, generator = given.model(), np.random.default_rng(0)
     rest = model.at_rest(np.r_[POSE, 0, 0, 0][: model.channel_count], np.zeros(3))
     point = rest + 2e-4 * generator.normal(size=model.size)
