@@ -130,7 +130,8 @@ class Peer:
 
     def stop(self) -> None:
         """End the node, so that it takes no time from the next."""
-        self.process.terminate()
+        # Asked to end, a bare node may print a traceback, which would fail the run.
+        self.process.kill()
         self.process.wait()
 
 
