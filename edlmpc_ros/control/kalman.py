@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cache
 from math import inf
-from typing import Any
 
 from edlmpc_ros.native.dense import add_row, copy, fill
-from edlmpc_ros.native.from_python import translate
-from edlmpc_ros.native.library import Library
 from edlmpc_ros.native.record import Floats, Ints, Record
 
 
@@ -94,9 +90,3 @@ def _read(f: Kalman, now: int, noise: float) -> None:
 
 def _seen(values: Floats, now: int, before: int, early: float) -> float:
     return (1 - early) * values[now] + early * values[before]
-
-
-@cache
-def compiled_update() -> Any:
-    """Return `update` as machine code."""
-    return Library(translate([update]), loops=True).twin(update)

@@ -7,12 +7,13 @@ import numpy as np
 
 from edlmpc_ros.control import observer_design
 from edlmpc_ros.control.belief import Belief, Estimator, Sample
-from edlmpc_ros.control.kalman import Kalman, compiled_update
+from edlmpc_ros.control.kalman import Kalman, update
 from edlmpc_ros.control.observer_design import Design
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.observability import blind_mode
+from edlmpc_ros.native.library import compiled
 from edlmpc_ros.native.record import floats, padded
 from edlmpc_ros.problem.problem import Problem
 
@@ -67,7 +68,7 @@ class StateFilter(Estimator):
             **{name: floats(most, padded(most)) for name in ("covariance", "work")},
             **{name: floats(padded(most)) for name in ("correction", "gain", "shared")},
         )
-        self._run = compiled_update()
+        self._run = compiled(update)
         self._design: Design | None = None
 
     def start(self, window: Array, k: int) -> Belief:

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from math import inf
-from typing import Any
 
 import casadi as ca
 
 from edlmpc_ros.native import from_casadi
-from edlmpc_ros.native.from_python import translate
-from edlmpc_ros.native.library import Library
+from edlmpc_ros.native.library import Library, compiled
 from edlmpc_ros.native.record import Code, Floats, Ints, Record
 
 # More operations than this take seconds to compile, and are left to CasADi's interpreter.
@@ -67,7 +65,7 @@ def _compiled(functions: tuple[str, ...]) -> list[Code] | None:
     text = from_casadi.translate(list(map(ca.Function.deserialize, functions)))
     if text is None:
         return None
-    compiled_evaluate()
+    compiled(evaluate)
     library, arrays = Library(text), [ctypes.c_void_p] * 7
     return [library.function(f"f{number}", None, *arrays) for number in range(len(functions))]
 
@@ -102,9 +100,3 @@ def evaluate(e: Evaluation, routine: Routine, k: float, derive: bool) -> None:
     run(routine, e.regressor, e.k, e.constants, e.state, e.value, e.entries)
     for n in range(e.count if derive else 0):
         e.jacobian[e.places[n]] = e.entries[n] if abs(e.entries[n]) < inf else 0.0
-
-
-@cache
-def compiled_evaluate() -> Any:
-    """Return `evaluate` as machine code."""
-    return Library(translate([evaluate]), loops=True).twin(evaluate)

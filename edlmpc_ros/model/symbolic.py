@@ -11,7 +11,8 @@ import numpy as np
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array, Model, changed_constants
 from edlmpc_ros.model.compiled import Buffers
-from edlmpc_ros.model.native import Evaluation, Routine, compile_parts, compiled_evaluate, part
+from edlmpc_ros.model.native import Evaluation, Routine, compile_parts, evaluate, part
+from edlmpc_ros.native.library import compiled
 
 
 def check_parts(parts: ca.Function, constants: Mapping[str, float]) -> None:
@@ -118,7 +119,7 @@ class SymbolicModel(Model):
                 matrix=matrix,
             )
         arrays.regressor[:] = regressor
-        compiled_evaluate()(arrays.address, routines[derive].address, k, derive)
+        compiled(evaluate)(arrays.address, routines[derive].address, k, derive)
         return arrays
 
     def linearize(self, regressors: Array, samples: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from typing import Any
 import llvmlite
 from llvmlite import binding as llvm
 
-from edlmpc_ros.native.from_python import signature
+from edlmpc_ros.native.from_python import signature, translate
 
 # A model that compiles in fewer seconds than this is not worth a file.
 _WORTH_KEEPING = 0.25
@@ -69,6 +69,12 @@ class Library:
         arguments, result = signature(function)
         types = (_C_TYPES.get(kind, ctypes.c_void_p) for kind in (result, *arguments))
         return self.function(function.__name__, *types)
+
+
+@cache
+def compiled(function: Callable[..., Any]) -> Any:
+    """Return the `twin` of one function, in a library of its own."""
+    return Library(translate([function]), loops=True).twin(function)
 
 
 @cache

@@ -8,11 +8,10 @@ from scipy.sparse.linalg import splu
 
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.solve.kernels.sqp import UNSTABLE_LINEAR
 from edlmpc_ros.solve.stagewise import Stagewise, kernels
 
 OVERFLOW = "horizon: the model's prediction overflows over it; shorten it"
-# Up to this growth, the condensed form keeps its digits.
-_STABLE = 30
 
 
 def first_move_gain(solver: Stagewise, pjm: Array) -> Array:
@@ -51,7 +50,11 @@ def _sensitivities(solver: Stagewise, terminal: bool) -> Iterator[tuple[Array, A
     for channel in range(problem.model.input_count):
         if not kernels().sensitivity(solver.solver.address, channel):
             raise ConfigError(OVERFLOW)
-        if solver.solver.singular and not terminal and solver.solver.scaling.growth < _STABLE:
+        if (
+            solver.solver.singular
+            and not terminal
+            and solver.solver.scaling.growth < UNSTABLE_LINEAR
+        ):
             break
         yield program.work, program.moved[: table.residuals]
     else:

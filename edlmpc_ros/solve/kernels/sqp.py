@@ -39,7 +39,7 @@ _LEAST_RATE = 0.15
 _QUICK = 0.1
 # From this growth on, the last plan is not played before it has been mended: multiple shooting.
 # A linear model cannot fall over, so for it only rounding counts.
-_UNSTABLE, _UNSTABLE_LINEAR = 6.0, 30.0
+_UNSTABLE, UNSTABLE_LINEAR = 6.0, 30.0
 # The weight that an input with none gets, as a share of its stiffness. It pulls towards the present
 # plan, so it only picks among equally good ones.
 _TIE = 1e-10
@@ -63,7 +63,7 @@ def solve(s: Solver, k: int, budget: float) -> int:
     s.steps = _WEIGHING_STEPS if due else s.steps - 1
     if due or not p.frozen:
         measure_growth(s.scaling, p, q.change)
-    q.riccati.defects = s.scaling.growth > (_UNSTABLE_LINEAR if p.frozen else _UNSTABLE)
+    q.riccati.defects = s.scaling.growth > (UNSTABLE_LINEAR if p.frozen else _UNSTABLE)
     copy(s.base, p.point, p.unknowns)
     if not q.riccati.defects:
         play(s.rollout, q, False, True)
