@@ -67,8 +67,8 @@ class Case:
 
     def _noted(self, y: Array, reference: Array, *more: Any, **named: Any) -> Any:
         result = self._step(y, reference, *more, **named)
-        assert self._controller.history is not None
-        model, problem, window = self.model, self.problem, self._controller.history.window
+        assert self._controller.estimator is not None
+        model, problem, window = self.model, self.problem, self._controller.estimator.window
         layout, limits, plan = problem.window, problem.limits, result.plan
         offset = window[layout.state] - model.evaluate(window[layout.previous], result.k)
         offsets = np.tile(offset + window[layout.bias], (self.horizon, 1))

@@ -13,6 +13,8 @@ LAYERS = [
     "model",
     "problem",
     "solve",
+    "estimate",
+    "supervise",
     "control",
     "scenario",
     "loop",

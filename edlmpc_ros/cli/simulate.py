@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> int:
     scenario = read_scenario(options)
-    loop = ClosedLoop(scenario)
+    loop = ClosedLoop(scenario, warn)
     log = loop.new_log(run_folder(options, scenario))
     if scenario.at_defaults:
         _check_defaults(loop)

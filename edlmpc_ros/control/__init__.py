@@ -1,1 +1,1 @@
-"""One control step: prediction, limits, the explicit and implicit laws."""
+"""One control step: estimate, supervise, plan, command."""

@@ -2,16 +2,17 @@
 
 import math
 import operator
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from itertools import cycle
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from edlmpc_ros.control.exciter import Exciter
-from edlmpc_ros.control.history import History, estimator_for
 from edlmpc_ros.control.result import StepResult
 from edlmpc_ros.errors import ConfigError, excerpt
+from edlmpc_ros.estimate.estimator import Estimator, filter_for
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
@@ -20,18 +21,21 @@ from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.problem.settings import MAX_HORIZON, Settings, per_channel
 from edlmpc_ros.solve.laws import Law, build_law
 from edlmpc_ros.solve.status import Status
+from edlmpc_ros.supervise.supervisor import Supervisor
 
 # The sampling of differential equations is checked at every so many steps, and after a bad one.
 _REFINING_STEPS = 8
+# A running controller keeps its filter until rounding is this many times worse than a new one's.
+_LEEWAY = 1000.0
 
 
-def working_form(model: Model, settings: Settings) -> Model:
+def working_form(model: Model, settings: Settings, leeway: float = 1.0) -> Model:
     """Return the form of a model that a controller with these settings works on."""
     horizon = settings.horizon if isinstance(settings.horizon, int | np.integer) else 1
     if settings.terminal_cost and isinstance(model, LinearModel) and model.output_order > 2:
         # Its horizon has no end, so rounding has all the time that it needs.
         model = model.realization or model
-    return model.for_horizon(min(max(horizon, 1), MAX_HORIZON))
+    return model.for_horizon(min(max(horizon, 1), MAX_HORIZON), leeway)
 
 
 def holding_input(problem: Problem, outputs: Array) -> "Array | None":
@@ -46,7 +50,8 @@ class Controller:
     def __init__(self, model: Model, settings: Settings | None = None) -> None:
         self.model = model
         # None until the first whole measurement.
-        self.history: History | None = None
+        self.estimator: Estimator | None = None
+        self.supervisor: Supervisor
         self._estimate: list[float] | None = None
         self._first_input: Array | None = None
         self._refined_at: int | None = None
@@ -62,32 +67,32 @@ class Controller:
     @property
     def k(self) -> int:
         """The number of the next sample."""
-        return self._first_sample if self.history is None else self.history.k + 1
+        return self._first_sample if self.estimator is None else self.estimator.k + 1
 
     @property
     def regressor(self) -> "Array | None":
         """The latest phi(k), or None before the first step."""
-        history = self.history
-        return None if history is None else history.window[self.problem.window.current]
+        estimator = self.estimator
+        return None if estimator is None else estimator.window[self.problem.window.current]
 
     @property
     def outputs(self) -> Array:
         """The estimate of y at the latest sample. It needs a history."""
-        assert self.history is not None
-        return self.history.window[self.problem.window.output].copy()
+        assert self.estimator is not None
+        return self.estimator.window[self.problem.window.output].copy()
 
     @property
     def last_input(self) -> Array:
         """The input that the plant is believed to have."""
-        if self.history is not None:
-            return self.history.window[self._command].copy()
+        if self.estimator is not None:
+            return self.estimator.window[self._command].copy()
         return self.problem.initial_input if self._first_input is None else self._first_input
 
     @property
     def signals(self) -> Array:
         """The signals at the latest sample. It needs a history."""
-        assert self.history is not None
-        return self.history.window[self.problem.window.signal].copy()
+        assert self.estimator is not None
+        return self.estimator.window[self.problem.window.signal].copy()
 
     def step(
         self,
@@ -116,26 +121,33 @@ class Controller:
         if targets.shape != self._preview and targets.shape != self._row:
             targets = self._rows("reference", targets, self.problem.horizon)
         given = self._signal_rows(signals) if self._signalled or signals is not None else None
-        history = self.history or self._begin(output, given)
-        if history is None:
+        estimator = self.estimator or self._begin(output, given)
+        if estimator is None:
             return self._unmeasured()
         if disturbance is None:
-            self._estimate = None
-            window = history.advance(output, fractions)
+            self._estimate = ahead = None
+            window = estimator.advance(output, fractions)
         else:
-            window = self._advance_disturbed(history, output, fractions, disturbance)
+            window, ahead = self._advance_disturbed(estimator, output, fractions, disturbance)
         if targets.size == self._length:
             window[self._reference] = targets.ravel()
         else:
             window[self._reference].reshape(self._preview)[:] = targets
         if self._angles:
             self._unwrap_reference(window)
-        bridged = history.bridged
+        bridged, k, supervisor = estimator.bridged, estimator.k, self.supervisor
+        notable = supervisor.watch(window, k)
+        if ahead is not None:
+            window[self._drift] += ahead
         if self._extras:
-            bridged |= self._fill_in(window, given, history.k)
+            bridged |= self._fill_in(window, given, k)
+        law = self.law
         result = StepResult(
-            self.law.solve(window, history.k, self.time_budget), history.k, self.law, window
+            law.solve(window, k, self.time_budget), k, law, window, supervisor.alerts
         )
+        if notable:
+            supervisor.judge(result)
+            result.alerts = supervisor.alerts
         if self._adaptive:
             result.settle()
         if self._excited:
@@ -157,12 +169,12 @@ class Controller:
         """Let one sample pass with no new command, and with no measurement unless `y` is given."""
         output = np.full(self._row, np.nan) if y is None else self._rows("y", y, 1)[0]
         given = None if signals is None else self._signal_rows(signals)
-        history = self.history or self._begin(output, given)
-        if history is None:
+        estimator = self.estimator or self._begin(output, given)
+        if estimator is None:
             self._first_sample += 1
         else:
             self._estimate = None
-            self._write_signals(history.advance(output, fractions), given)
+            self._write_signals(estimator.advance(output, fractions), given)
 
     def revise(self, y: ArrayLike, age: int = 0) -> bool:
         """Take a late measurement `y` for the bridged sample `age` steps before the latest.
@@ -170,22 +182,22 @@ class Controller:
         Returns whether it could be used.
         """
         output = self._rows("y", y, 1)[0]
-        if self.history is None or not self.history.revise(output, age):
+        if self.estimator is None or not self.estimator.revise(output, age):
             return False
-        self.history.settle()
+        self.estimator.settle()
         return True
 
     def applied(self, u: ArrayLike) -> None:
         """Record that the plant got `u` in place of the last command."""
         command = per_channel("u", u, self.model.input_count)
-        if self.history is None:
+        if self.estimator is None:
             self._first_input = command
         else:
-            self.history.window[self._command] = command
+            self.estimator.window[self._command] = command
 
     def reset(self, last_input: ArrayLike | None = None, k: int = 0) -> None:
         """Start again at sample `k`, from `last_input` or else from the initial input."""
-        self.history = None
+        self.estimator = None
         self._estimate = None
         self._first_sample = k
         self._exciter = Exciter(self.model.input_count)
@@ -194,38 +206,52 @@ class Controller:
         if last_input is not None:
             self.applied(last_input)
 
-    def take_over(self, history: History) -> None:
+    def take_over(self, estimator: Estimator) -> None:
         """Go on from an observer's history of the same samples."""
-        history.observer = False
-        self.history = history
+        estimator.observer = False
+        self._turn_to(estimator, self.problem)
 
     def retune(self, settings: Settings, constants: Mapping[str, float] | None = None) -> None:
         """Change the `settings` and the model's `constants`, whole or not at all, with no kick."""
         self.adopt(self.prepare(settings, constants))
 
-    def prepare(self, settings: Settings, constants: Mapping[str, float] | None = None) -> Law:
-        """Do the slow half of `retune`. Another thread may step meanwhile."""
+    def prepare(
+        self,
+        settings: Settings,
+        constants: Mapping[str, float] | None = None,
+        warn: Callable[[str], object] = warnings.warn,
+    ) -> Law:
+        """Do the slow half of `retune`. Another thread may step meanwhile.
+
+        `warn` is told if the filter has to change.
+        """
         model = self.model
         if constants and dict(constants) != dict(model.constants):
             model = model.with_constants(constants)
-        elif self.history and self.problem.model is not model:
+        elif self.estimator and self.problem.model is not model:
             # Going back to the other form would cost the history, for no gain.
             model = self.problem.model
-        law = build_law(working_form(model, settings), settings)
-        estimator_for(law.problem)
+        running = self.estimator is not None
+        law = build_law(working_form(model, settings, _LEEWAY if running else 1.0), settings)
+        name = filter_for(law.problem).name
+        Supervisor.prepare(law.problem)
+        if running and name != filter_for(self.problem).name:
+            warn(f"horizon and terminal_cost: rounding calls for the {name}, which takes over")
         return law
 
     def adopt(self, law: Law) -> None:
         """Do the quick half of `retune`: switch to the `law` from `prepare`."""
         problem, model = law.problem, law.problem.model
-        if self.history is not None and model.channel_count != self.problem.model.channel_count:
+        if self.estimator is not None and model.channel_count != self.problem.model.channel_count:
             # The model has changed to its state-space form, so the readings must find that state.
-            past = (self.outputs, self.last_input, self.history.k, False, self.signals)
-            self.history = History(problem, *past)
-            self.history.advance(past[0])
-            self.history.doubt()
-        elif self.history is not None:
-            self.history.adopt(problem)
+            past = (self.outputs, self.last_input, self.estimator.k, False, self.signals)
+            estimator = Estimator(problem, *past)
+            estimator.advance(past[0])
+            estimator.doubt()
+            self._turn_to(estimator, problem)
+        elif self.estimator is not None:
+            self.estimator.adopt(problem)
+            self.supervisor.adopt(problem, self.estimator.loads)
         self.law, self.model = law, model.original
         self.problem: Problem = problem
         self.time_budget = problem.settings.time_budget
@@ -241,21 +267,23 @@ class Controller:
         self._accurate = True
         self._refined_at = None
 
-    def _begin(self, output: Array, signals: "Array | None") -> History | None:
+    def _begin(self, output: Array, signals: "Array | None") -> Estimator | None:
         known = not self._signalled or (signals is not None and np.isfinite(signals[0]).all())
         if known and np.isfinite(output[self.problem.model.measured[: len(output)]]).all():
             first = None if signals is None else signals[0]
             if self._first_input is None:
                 self._first_input = holding_input(self.problem, output)
-            self.history = History(
-                self.problem, output, self.last_input, self._first_sample, False, first
-            )
+            past = (output, self.last_input, self._first_sample, False, first)
+            self._turn_to(Estimator(self.problem, *past), self.problem)
             self._refined_at = None
-        return self.history
+        return self.estimator
+
+    def _turn_to(self, estimator: Estimator, problem: Problem) -> None:
+        self.estimator, self.supervisor = estimator, Supervisor(problem, estimator.loads)
 
     def _signal_rows(self, signals: ArrayLike | None) -> Array:
         count = self.model.signal_count
-        if signals is None and self.history is None:
+        if signals is None and self.estimator is None:
             raise ConfigError(f"signals: the model has {count}, and none are given")
         if signals is None:
             return np.full((1, count), np.nan)
@@ -291,6 +319,8 @@ class Controller:
         ):
             regressors = np.vstack((window[layout.current], self.law.visited()))
             self._refined_at, self._accurate = k, model.refine(regressors, k + 1)
+            assert self.estimator is not None
+            self.estimator.loads.follow_model()
         return held
 
     def _unmeasured(self) -> StepResult:
@@ -304,24 +334,26 @@ class Controller:
         return result
 
     def _advance_disturbed(
-        self, history: History, output: Array, fractions: "Array | None", disturbance: ArrayLike
-    ) -> Array:
-        """Advance with an estimate. Only its changes count, so it comes and goes with no kick."""
+        self, estimator: Estimator, output: Array, fractions: "Array | None", disturbance: ArrayLike
+    ) -> tuple[Array, "ArrayLike | None"]:
+        """Advance with an estimate, and return the window and the drift that is expected of it.
+
+        Only its changes count, so it comes and goes with no kick.
+        """
         problem = self.problem
         rows = self._rows("disturbance", disturbance, problem.horizon + 1)
         values = rows.ravel().tolist()
         last, self._estimate = self._estimate, None
         if not problem.settings.compensate or not math.isfinite(sum(values)):
-            return history.advance(output, fractions)
+            return estimator.advance(output, fractions), None
         now = self._estimate = values[: len(output)]
         change = list(map(operator.sub, now, last)) if last else None
-        window = history.advance(output, fractions, change)
+        window = estimator.advance(output, fractions, change)
         if len(rows) > 1:
-            drift = window[self._drift]
-            drift += list(map(operator.sub, values[len(now) :], cycle(now)))
-        elif problem.settings.extrapolate and change:
-            window[self._drift] += np.outer(range(1, problem.horizon + 1), change).ravel()
-        return window
+            return window, list(map(operator.sub, values[len(now) :], cycle(now)))
+        if problem.settings.extrapolate and change:
+            return window, np.outer(range(1, problem.horizon + 1), change).ravel()
+        return window, None
 
     def _unwrap_reference(self, window: Array) -> None:
         """Move each angle's reference by whole turns to the nearest, so it goes the short way."""

@@ -1,20 +1,32 @@
 """What one step returns."""
 
 import math
+from collections.abc import Mapping
 
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.solve.laws import Law, Solution
 from edlmpc_ros.solve.status import Status
+from edlmpc_ros.supervise.supervisor import NO_ALERTS
 
 
 class StepResult:
-    """The command `u`, (inputs,), and its `status`. The rest is worked out when it is read."""
+    """The command `u`, (inputs,), its `status`, and the `alerts` by name, each with its message.
 
-    __slots__ = ("_law", "_pjm", "_point", "_window", "k", "status", "u")
+    The rest is worked out when it is read.
+    """
 
-    def __init__(self, solution: Solution, k: int, law: Law, window: Array) -> None:
+    __slots__ = ("_law", "_pjm", "_point", "_window", "alerts", "k", "status", "u")
+
+    def __init__(
+        self,
+        solution: Solution,
+        k: int,
+        law: Law,
+        window: Array,
+        alerts: Mapping[str, str] = NO_ALERTS,
+    ) -> None:
         self.u, self.status, self._point = solution
-        self.k, self._law, self._window = k, law, window
+        self.k, self._law, self._window, self.alerts = k, law, window, alerts
         self._pjm: Array | None = None
 
     @property
@@ -73,7 +85,7 @@ class StepResult:
     def replaced(self, u: Array, k: int) -> "StepResult":
         """Return what stands for a later sample k at which the safe command `u` went out."""
         point = self._law.unplayed(self._window, u[self._law.problem.variables.channel])
-        return StepResult((u, Status.SAFE, point), k, self._law, self._window)
+        return StepResult((u, Status.SAFE, point), k, self._law, self._window, self.alerts)
 
     def _planned(self) -> Array:
         if self._point is None:

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from edlmpc_ros.control import observer_design
-from edlmpc_ros.control.pose_filter import pose_design
 from edlmpc_ros.design.polynomial import Polynomial
 from edlmpc_ros.design.prediction import PredictionMatrices, prediction_matrices
 from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.estimate import observer_design
+from edlmpc_ros.estimate.probing import under_way
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.problem.problem import Problem
@@ -31,7 +31,7 @@ class Linearization:
         self._twin: Linearization | None = None
         self._matrices: dict[int, PredictionMatrices] = {}
         self._gains: dict[object, Array] = {}
-        self._filters: dict[float, tuple[Array, Array]] = {}
+        self._filters: dict[object, tuple[Array, Array]] = {}
 
     @classmethod
     def of(cls, model: Model, regressor: "Array | None" = None, k: int = 0) -> "Linearization":
@@ -112,16 +112,16 @@ class Linearization:
 
     def kalman_filter(self, problem: Problem) -> tuple[Array, Array]:
         """Return the steady gain of the controller's filter here, and its disturbances' effect."""
-        if (pole := problem.settings.noise_filter) not in self._filters:
-            model = self.model
+        assumed = observer_design.Assumptions.of(problem)
+        if assumed.key not in self._filters:
+            model, signals = self.model, np.zeros(self.model.signal_count)
             with np.errstate(all="ignore"):
-                if problem.settings.planar:
-                    design = pose_design(problem, np.zeros(model.signal_count), 0, self.jacobian)
-                else:
-                    design = observer_design.design(model, self.jacobian, pole, self._nearby)
+                moving = under_way(model, assumed.cruise, signals, 0) if assumed.planar else None
+                nearby = () if assumed.planar else self._nearby
+                design = observer_design.design(model, self.jacobian, assumed, nearby, moving)
             if design is None:
                 unseen = ", ".join(np.array(model.channel_names)[~model.measured][:6])
                 raise ConfigError(f"model: {unseen} cannot be estimated at this operating point")
             effect = design.disturbances.effect(self.jacobian)
-            self._filters[pole] = design.gain(model, self.jacobian), effect
-        return self._filters[pole]
+            self._filters[assumed.key] = design.gain(model, self.jacobian), effect
+        return self._filters[assumed.key]

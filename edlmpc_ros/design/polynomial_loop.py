@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from edlmpc_ros.control.noise_filter import FILTER_DEGREE, filter_polynomial
 from edlmpc_ros.design.linear_loop import LinearLoop, Realization, spare_directions
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.polynomial import Polynomial
+from edlmpc_ros.estimate.noise_filter import FILTER_DEGREE, filter_polynomial
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.problem.settings import Settings
 from edlmpc_ros.solve.gain import move_gain

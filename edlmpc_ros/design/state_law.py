@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edlmpc_ros.control.noise_filter import FILTER_DEGREE, filter_polynomial
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.polynomial import Polynomial
+from edlmpc_ros.estimate.noise_filter import FILTER_DEGREE, filter_polynomial
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.problem.problem import Problem
 

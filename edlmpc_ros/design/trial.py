@@ -209,9 +209,10 @@ class Trial:
         return math.inf
 
     def _noise(self, size: float) -> Array:
-        """Return the simulator's noise, or else a small share of the step."""
-        given = self._models.scenario.given_plant.get("noise", 0.0)
-        noise = per_channel("noise", given, len(self._units))
+        """Return the sensors' noise, or the simulator's, or else a small share of the step."""
+        simulated = self._models.scenario.given_plant.get("noise", 0.0)
+        given = self._controller.problem.noise
+        noise = np.where(given > 0, given, per_channel("noise", simulated, len(given)))
         if noise.any():
             return noise
         # Outputs that take no step have a size of their own.

@@ -109,18 +109,18 @@ class PathFollower(References):
         if not self.standing:
             return None
         controller.skip(readings, fractions=fractions, signals=signals)
-        if (history := controller.history) is None:
+        if (estimator := controller.estimator) is None:
             return None
         problem, last = controller.problem, controller.last_input
         reach = problem.limits.move_max
         u = problem.limits.nearest_input(
             np.clip(self.tuning.safe_input, last - reach, last + reach)
         )
-        point = controller.law.unplayed(history.window, u[problem.variables.channel])
-        status = Status.BRIDGED if history.bridged else Status.OK
+        point = controller.law.unplayed(estimator.window, u[problem.variables.channel])
+        status = Status.BRIDGED if estimator.bridged else Status.OK
         controller.law.forget()
         controller.applied(u)
-        return StepResult((u, status, point), history.k, controller.law, history.window)
+        return StepResult((u, status, point), estimator.k, controller.law, estimator.window)
 
     @property
     def _under_way(self) -> bool:
@@ -128,13 +128,13 @@ class PathFollower(References):
 
     def _pose(self, outputs: Array) -> Array:
         """The forecast has less noise than the reading, which would shake the whole reference."""
-        history = self._controller.history
-        forecast = history.expected(-1, None)[:3] if history else outputs[:3]
+        estimator = self._controller.estimator
+        forecast = estimator.expected(-1, None)[:3] if estimator else outputs[:3]
         return forecast if np.isfinite(forecast).all() else outputs[:3]
 
     def _keep_pace(self, pose: Array) -> None:
         """Keep the reference's speed near the base's, so that there is never much to catch up."""
-        if self._controller.history:
+        if self._controller.estimator:
             speed = math.dist(pose[:2], self._controller.outputs[:2]) * SECOND / self._period
             slack = self._driving.acceleration * _SLACK_SECONDS
             least = min(speed - slack, self._driving.speed)

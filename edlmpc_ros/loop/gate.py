@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from edlmpc_ros.control.controller import Controller
-from edlmpc_ros.control.history import MAX_LATENESS, History
 from edlmpc_ros.control.result import StepResult
+from edlmpc_ros.estimate.estimator import MAX_LATENESS, Estimator
 from edlmpc_ros.loop.node_clock import in_seconds
 from edlmpc_ros.loop.plausibility import Change, FreezeWatch, OutlierWatch, wrapped
 from edlmpc_ros.loop.port import Notes
@@ -126,13 +126,13 @@ class Gate:
 
         Those of a past sample are put into the history here.
         """
-        history, values = self._controller.history, slot.values
-        assert history is not None
+        estimator, values = self._controller.estimator, slot.values
+        assert estimator is not None
         if age >= 0:
-            room = history.lacks(age)
+            room = estimator.lacks(age)
             values = [value if room[i] else math.nan for i, value in enumerate(values)]
         if self.tuning.checks_readings:
-            values = self._plausible(history, values, slot.fractions, age, time)
+            values = self._plausible(estimator, values, slot.fractions, age, time)
         for channel, value in enumerate(values):
             if value == value:
                 arrival = max(slot.arrivals[channel], self.used[channel])
@@ -140,7 +140,7 @@ class Gate:
                 self.used[channel], self._reasons[channel] = arrival, _SILENT
                 self.readings[channel] = value
         readings = np.array(values)
-        if age >= 0 and history.revise(readings, age, slot.fractions):
+        if age >= 0 and estimator.revise(readings, age, slot.fractions):
             self._notes.counts["late samples"] += 1
         return readings
 
@@ -173,11 +173,16 @@ class Gate:
             self._reasons[channel] = reason
 
     def _plausible(
-        self, history: History, values: list[float], fractions: "Array | None", age: int, time: int
+        self,
+        estimator: Estimator,
+        values: list[float],
+        fractions: "Array | None",
+        age: int,
+        time: int,
     ) -> list[float]:
         tuning, values = self.tuning, values.copy()
         if min(tuning.max_change) < math.inf:
-            expected = history.expected(age, fractions)
+            expected = estimator.expected(age, fractions)
         for channel, value in enumerate(values):
             if value != value:
                 continue
@@ -192,7 +197,7 @@ class Gate:
                     reason = _WILD
                     self._notes.warn("outliers", f"{name} = {value:.6g} {reason}; bridged")
                 elif change is Change.JUMP:
-                    history.move(channel, residual)
+                    estimator.move(channel, residual)
                     self._notes.warn("jumps", f"{name} has jumped by {residual:.6g} for good")
             if tuning.frozen_time and not reason and self._is_frozen(channel, value, time):
                 reason, self._frozen = _FROZEN, True

@@ -3,6 +3,7 @@
 from enum import Enum
 from typing import NamedTuple
 
+from edlmpc_ros.estimate.estimator import filter_for
 from edlmpc_ros.loop.control_loop import ControlLoop
 from edlmpc_ros.loop.real_time import RealTime
 from edlmpc_ros.loop.states import State
@@ -71,6 +72,8 @@ def health(loop: ControlLoop | None) -> Health:
         "reason": stepper.reason or "none",
         "reference": stepper.references.state,
         "solver": stepper.controller.law.name,
+        "estimator": filter_for(stepper.controller.problem).name,
+        "alerts": "; ".join(f"{name}: {text}" for name, text in result.alerts.items()) or "none",
         "solve time": f"{stepper.solve_time:.6f}",
         "longest solve time": f"{stepper.longest_solve:.6f}",
         "sample age": f"{(loop.clock.now() - min(loop.pace.heard)) / 1e9:.6f}",

@@ -2,7 +2,7 @@
 
 Stamps that trail the node's time look the same either way. But a late sample that is taken for
 fresh is a dead time that the model lacks, and a fresh one taken for late is just as bad. So where
-the stamps leave a doubt, each likely latency gets a history of its own, and one that predicts
+the stamps leave a doubt, each likely latency gets an estimator of its own, and one that predicts
 clearly better than the present belief replaces it.
 """
 
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edlmpc_ros.control.history import MAX_LATENESS, History
+from edlmpc_ros.estimate.estimator import MAX_LATENESS, Estimator
 from edlmpc_ros.loop.node_clock import MILLISECOND
 from edlmpc_ros.loop.sources import Source
 from edlmpc_ros.model.base import Array
@@ -93,16 +93,16 @@ class _Hypothesis:
         row, last_input = tape[k - earlier], tape[k - earlier - 1].u
         outputs = row.outputs.copy()
         outputs[channels] = tape[k].outputs[channels]
-        self.history = History(problem, outputs, last_input, k - earlier, True, row.signals)
-        self.history.advance(outputs, None, None, row.signals)[problem.window.command] = row.u
-        self.history.doubt()
+        self.estimator = Estimator(problem, outputs, last_input, k - earlier, True, row.signals)
+        self.estimator.advance(outputs, None, None, row.signals)[problem.window.command] = row.u
+        self.estimator.doubt()
         self._command = problem.window.command
         self.score = np.zeros(len(channels))
         self.wins = 0
 
     def advance(self) -> None:
         """Take the next sample."""
-        tape, channels, k = self._tape, self._channels, self.history.k + 1
+        tape, channels, k = self._tape, self._channels, self.estimator.k + 1
         row = tape[k]
         readings, fractions = row.readings.copy(), row.fractions.copy()
         readings[channels] = math.nan
@@ -112,7 +112,7 @@ class _Hypothesis:
                 own.readings[channels],
                 own.fractions[channels],
             )
-        window = self.history.advance(
+        window = self.estimator.advance(
             readings, fractions if fractions.any() else None, None, row.signals
         )
         window[self._command] = row.u
@@ -135,7 +135,7 @@ class LatencyTrial:
         # While a rival leads: the believed one's highest score, and the signs of its errors.
         self._peak, self._signs = 0.0, set[bool]()
 
-    def verdict(self) -> tuple[int, History] | None:
+    def verdict(self) -> tuple[int, Estimator] | None:
         """Score the newest samples. Return a rival that has won, with its history up to date."""
         tape, channels = self._tape, self._channels
         while self._k < tape.k - self._behind:
@@ -150,9 +150,9 @@ class LatencyTrial:
             readings = tape[self._k].readings[channels]
             if np.isfinite(readings).all() and (lag := self._score(readings)) is not None:
                 winner = self._all[lag]
-                while winner.history.k < tape.k:
+                while winner.estimator.k < tape.k:
                     winner.advance()
-                return lag, winner.history
+                return lag, winner.estimator
         return None
 
     @np.errstate(all="ignore")
@@ -161,7 +161,7 @@ class LatencyTrial:
         if self._readings < self._problem.model.output_order + _WARM_UP:
             return None
         for one in self._all.values():
-            one.score = _FORGETTING * one.score + one.history.surprise[self._channels] ** 2
+            one.score = _FORGETTING * one.score + one.estimator.innovation[self._channels] ** 2
         rounding = (1e-9 * (1 + np.abs(readings))) ** 2
         believed, ratios = self._all[self._lag].score + rounding, {}
         for lag in self._lags[1:]:
@@ -178,7 +178,7 @@ class LatencyTrial:
         # A load that is being rejected flatters a rival too, but its errors are of one sign and die
         # away. A wrong latency makes the loop swing.
         worst = self._channels[int(believed.argmax())]
-        self._signs.add(bool(self._all[self._lag].history.surprise[worst] > 0))
+        self._signs.add(bool(self._all[self._lag].estimator.innovation[worst] > 0))
         self._peak = max(self._peak, believed.sum())
         swinging = len(self._signs) == 2 and believed.sum() > _LASTING * self._peak
         return best if swinging and wins >= _WIN_READINGS + abs(best - self._lag) else None
@@ -231,7 +231,7 @@ class Latencies:
         elif self.tape is None:
             self.tape = Tape()
 
-    def verdict(self) -> tuple[Source, int, History] | None:
+    def verdict(self) -> tuple[Source, int, Estimator] | None:
         """Return a source whose lag has turned out to be another, and the history that fits it."""
         for source, (_, trial) in self._trials.items():
             if found := trial.verdict():

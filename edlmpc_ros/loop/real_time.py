@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edlmpc_ros.control.history import MAX_LATENESS
+from edlmpc_ros.estimate.estimator import MAX_LATENESS
 from edlmpc_ros.loop.latency import Latencies
 from edlmpc_ros.loop.message import Moment
 from edlmpc_ros.loop.node_clock import MILLISECOND, NodeClock, in_seconds
@@ -305,12 +305,12 @@ class RealTime:
             self._problem = problem
             latencies.review(problem, self.sources.all, counts["skipped samples"])
         if latencies.tape is not None and (found := latencies.verdict()):
-            source, lag, history = found
+            source, lag, estimator = found
             for one in self.sources.sent_with(source):
                 one.clock.believe(lag)
                 one.queue.clear()
                 one.latest = one.latest and one.latest._replace(time=one.clock.time)
-            stepper.controller.take_over(history)
+            stepper.controller.take_over(estimator)
             name = stepper.tuning.values["outputs"][source.channels[0]]
             late = f"comes {in_seconds(lag * self._period)} late" if lag else "is fresh"
             stepper.notes.warn("latency", f"by its response, {name} {late}; allowing for that")

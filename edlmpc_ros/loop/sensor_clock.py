@@ -11,6 +11,8 @@ FOREIGN = SECOND
 # This many samples in a row that agree on a new offset prove it.
 _PROOF = 3
 _REMEMBERED = 64
+# Clocks that are kept in step agree to within this.
+_SKEW = 3 * MILLISECOND
 # The offset rises only after this many samples and periods that all say so.
 _BLOCK_SAMPLES, _BLOCK_PERIODS = 4, 6
 
@@ -85,12 +87,16 @@ class SensorClock:
     def place(self, stamp: int | None, values: list[float], now: int, patience: int) -> Stamp:
         """Date a message. One with no stamp, or zero, counts from its arrival.
 
-        A sample that comes more than `patience` late is taken for a step of the clock.
+        A sample that comes more than `patience` late is taken for a step of the clock. Up to
+        that, a first stamp is believed to tell its age.
         """
         verdict = Stamp.SOUND
         if not (stamp and self.stamp):
             floor = now - stamp if stamp else 0
             self._restart(floor, (floor - self._floor) * self.heard)
+            trail = floor + self._node.skew
+            if stamp and not self.heard and _SKEW < trail < patience:
+                self._latency, self.lag = trail, self._periods(trail)
         elif self._seen.get(stamp) == values:
             return Stamp.REPEATED
         else:
@@ -106,12 +112,12 @@ class SensorClock:
     def other_lags(self) -> set[int] | None:
         """Return the other latencies that the stamps could mean, or None if they leave no doubt."""
         trail = self._floor + self._node.skew
-        agree = abs(trail) < max(0.7 * self._period, 3 * MILLISECOND)
+        agree = abs(trail) < max(0.7 * self._period, _SKEW)
         if not self.stamp or (agree and not self.lag):
             # After a step they may agree by chance.
             return None if self._former is None or not self.stamp else set()
         delays = (0, trail, self._floor - (self._former or self._floor))
-        return {self._periods(one) for one in delays if not 0 < one < 3 * MILLISECOND} - {self.lag}
+        return {self._periods(one) for one in delays if not 0 < one < _SKEW} - {self.lag}
 
     def believe(self, lag: int) -> None:
         """Take the samples to be `lag` periods late from now on."""

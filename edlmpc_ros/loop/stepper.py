@@ -1,14 +1,14 @@
 """What happens between a sample and its command: the same offline, in lockstep and in real time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from time import perf_counter
 
 import numpy as np
 
 from edlmpc_ros.control.controller import Controller
-from edlmpc_ros.control.history import History
 from edlmpc_ros.control.result import StepResult
+from edlmpc_ros.estimate.estimator import Estimator
 from edlmpc_ros.loop.actuator import Actuator
 from edlmpc_ros.loop.angles import wrap
 from edlmpc_ros.loop.disturbances import Disturbances
@@ -27,6 +27,7 @@ from edlmpc_ros.loop.tuning import Tuning
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.scenario.build import follows_paths
 from edlmpc_ros.solve.status import Status
+from edlmpc_ros.supervise.supervisor import MISMATCH, OSCILLATING
 
 # After this many periods with no step, the plant may not be where its trajectory is.
 _LONG_GAP = 3
@@ -96,7 +97,7 @@ class Stepper:
 
     def begin(self, outputs: Array, k: int, now: int, signals: "Array | None" = None) -> None:
         """Start the history afresh at sample k, from the input that the plant has now."""
-        measured = outputs if self.state is State.WAITING else None
+        measured = None if self.state is State.RESTARTING else outputs
         self.controller.reset(self.actuator.start(self.tuning, now, measured), k)
         self.gate.start(outputs, now)
         if self._spacing:
@@ -181,6 +182,7 @@ class Stepper:
         if not moment.exact:
             controller.time_budget = tuning.time_budget
         result = self.follower.stand(readings, fractions, signals) if self.follower else None
+        stands = result is not None
         if result is None:
             result = controller.step(readings, rows[1:], disturbance, signals, fractions=fractions)
         if self._spacing:
@@ -191,7 +193,8 @@ class Stepper:
 
         self.solve_time = perf_counter() - started
         self.result, self.reference, self.slot = result, rows[0], moment.slot
-        self.gate.promise, self.gate.fresh = (result, rows[0]), {}
+        # A base that stands is not driven, so nothing is promised of it.
+        self.gate.promise, self.gate.fresh = None if stands else (result, rows[0]), {}
         self._count(result, now)
         if tuning.unmeasured:
             self.measurement[tuning.unmeasured] = controller.outputs[tuning.unmeasured]
@@ -207,6 +210,8 @@ class Stepper:
             self.holding.watch(result.k, regressor, sent, self.errors, trusted)
         if tuning.max_error is not None:
             self._watch_errors(tuning.max_error, now)
+        if result.alerts:
+            self._raise(result.alerts)
         if self.goals.active:
             self.goals.check(moment, self.reference, self.measurement, fresh)
         return result
@@ -221,14 +226,16 @@ class Stepper:
     def _first_estimate(self, outputs: Array, signals: "Array | None") -> Array:
         """Return the outputs that the controller is about to start from."""
         controller, now = self.controller, None if signals is None else signals[0]
-        trial = History(controller.problem, outputs, controller.last_input, controller.k, True, now)
+        trial = Estimator(
+            controller.problem, outputs, controller.last_input, controller.k, True, now
+        )
         trial.advance(outputs, None, None, now)
         return trial.expected(0, None)
 
     def _best_known(self, readings: Array) -> Array:
         """Return the readings, with the model's forecast for those that are missing."""
-        history = self.controller.history
-        known = history.expected(-1, None) if history else self.measurement
+        estimator = self.controller.estimator
+        known = estimator.expected(-1, None) if estimator else self.measurement
         return np.where(np.isfinite(readings), readings, known)
 
     def _rejoin(self, moment: Moment, now: int, before: Array) -> None:
@@ -245,6 +252,8 @@ class Stepper:
             patience = _FOR_EVER if gate.doubts(channels) else _LONG_GAP * self.period
         elif (span := max(gate.fresh.values(), default=0)) > tuning.usual_timeout:
             channels = [*gate.fresh, *tuning.unmeasured]
+        elif self.controller.estimator and self.controller.supervisor.held:
+            channels, span = list(range(len(self.measurement))), 2 * tuning.usual_timeout
         elif channels := self.references.waiting:
             span = 2 * tuning.usual_timeout
         else:
@@ -277,6 +286,15 @@ class Stepper:
             if now - since > self.tuning.timeout:
                 name = self.tuning.values["outputs"][channel]
                 reason = f"the error of {name}, {errors[channel]:.3g}, stays above safety.max_error"
-                self.signal(Event.FAULT, reason)
-                # A held position command would go on pushing into whatever is in the way.
-                self.actuator.last = self.actuator.at(self.tuning, self.measurement)
+                self._stop(reason)
+
+    def _raise(self, alerts: Mapping[str, str]) -> None:
+        for name, text in alerts.items():
+            self.notes.warn(name, f"{name}: {text}")
+            if self.tuning.stops and name in (MISMATCH, OSCILLATING):
+                self._stop(f"{name}: {text}")
+
+    def _stop(self, reason: str) -> None:
+        self.signal(Event.FAULT, reason)
+        # A held position command would go on pushing into whatever is in the way.
+        self.actuator.last = self.actuator.at(self.tuning, self.measurement)

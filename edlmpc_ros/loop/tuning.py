@@ -26,6 +26,7 @@ class Tuning:
 
     `origins` takes inputs to the outputs that they start from, and `held` marks the inputs whose
     safe command is their last one. `measured` and `unmeasured` list the outputs of each kind.
+    It `stops` on the alerts that mean that the loop is lost.
     """
 
     values: Values
@@ -48,6 +49,7 @@ class Tuning:
     path_tolerance: Array
     goal_tolerance: Array
     checks_readings: bool
+    stops: bool
     time_budget: float
 
     @classmethod
@@ -66,6 +68,7 @@ class Tuning:
             raise ConfigError(f"initial_input_from: {values['outputs'][output]} is unmeasured")
         held = np.full(len(values["inputs"]), values["safety.hold"])
         held[list(origins)] |= not values["safety.input"]
+        robot = values["model.type"] == "urdf" or law.problem.settings.planar
         return cls(
             values=values,
             law=law,
@@ -87,6 +90,8 @@ class Tuning:
             path_tolerance=_tolerance("action.path_tolerance", values, count),
             goal_tolerance=_tolerance("action.goal_tolerance", values, count),
             checks_readings=bool(values["safety.frozen_time"] or max_change.min() < math.inf),
+            stops=values["safety.on_alert"] == "stop"
+            or (values["safety.on_alert"] == "auto" and robot),
             time_budget=values["solver.time_budget"] or 0.8 * sample_time,
         )
 

@@ -87,6 +87,8 @@ class Model(ABC):
 
     time_varying = False
     starts_at_rest = False
+    # Whether it has all that acts on the plant, gravity too, so that a load is a small part.
+    complete = False
     # Whether `refine` has anything to do.
     refinable = False
 
@@ -139,8 +141,11 @@ class Model(ABC):
         """The model as it was given, of which `for_horizon` may have made this one."""
         return self
 
-    def for_horizon(self, horizon: int) -> "Model":
-        """Return this model, or a form of it that rounding leaves accurate over so many samples."""
+    def for_horizon(self, horizon: int, leeway: float = 1.0) -> "Model":
+        """Return this model, or a form of it that rounding leaves accurate over so many samples.
+
+        `leeway` allows so many times the usual error.
+        """
         return self
 
     def with_constants(self, constants: Mapping[str, float]) -> "Model":

@@ -20,13 +20,18 @@ def output_indices(unmeasured: Sequence[str], outputs: Sequence[str]) -> list[in
 def name_channels(model: Model, names: Sequence[str], initial_state: Mapping[str, float]) -> None:
     """Name the first channels of a new model, and set where they start."""
     model.channel_names[: len(names)] = names
-    known = model.channel_names
     for name, value in initial_state.items():
         parameter = f"model.initial_state.{name}"
-        if name not in known:
-            hint = suggestion(name, known) or f"; the states are {', '.join(known[:20])}"
-            raise ConfigError(f"{parameter}: the model has no such state{hint}")
-        model.initial_state[known.index(name)] = finite_number(parameter, value)
+        channel = state_index(parameter, name, model.channel_names)
+        model.initial_state[channel] = finite_number(parameter, value)
+
+
+def state_index(parameter: str, name: str, known: list[str]) -> int:
+    """Return the place of the state that a parameter names."""
+    if name not in known:
+        hint = suggestion(name, known) or f"; the states are {', '.join(known[:20])}"
+        raise ConfigError(f"{parameter}: the model has no such state{hint}")
+    return known.index(name)
 
 
 def checked_shape(counts: Sequence[int], orders: Sequence[int], outputs: int) -> dict[str, int]:

@@ -69,7 +69,7 @@ class LinearModel(Model):
             signal_count=s.shape[2],
             signal_order=len(s),
         )
-        self._trusted: dict[int, bool] = {}
+        self._trusted: dict[tuple[int, float], bool] = {}
 
     @property
     def realization(self) -> "LinearModel | None":
@@ -91,16 +91,16 @@ class LinearModel(Model):
             sibling._twin._original = sibling
         return sibling
 
-    def for_horizon(self, horizon: int) -> "LinearModel":
+    def for_horizon(self, horizon: int, leeway: float = 1.0) -> "LinearModel":
         # Low orders suffer little from rounding, but eliminating a state may have gone wrong.
         low = self.output_order <= 2
         if (low and not self.eliminated) or (twin := self.realization) is None:
             return self
         if self._agrees is None:
             self._agrees = agree(self, twin, 1e-5 if low else 1e-7)
-        if horizon not in self._trusted:
-            self._trusted[horizon] = self._agrees and (low or not amplifies(self, twin, horizon))
-        return self if self._trusted[horizon] else twin
+        if (key := (horizon, leeway)) not in self._trusted:
+            self._trusted[key] = self._agrees and (low or not amplifies(self, twin, *key))
+        return self if self._trusted[key] else twin
 
     def evaluate(self, regressor: Array, k: int) -> Array:
         return self.coefficients.dot(regressor) + self.constant

@@ -23,6 +23,8 @@ class RigidBody(Model):
     q and then v. Both are exact for a free mass.
     """
 
+    complete = True
+
     def __init__(self, arm: Arm, sample_time: float, dead_time: ArrayLike = 0.0) -> None:
         self.arm, self.sample_time, self._dead_time = arm, sample_time, dead_time
         self._pin = pin = _pinocchio()

@@ -43,7 +43,7 @@ def agree(model: Model, twin: Model, share: float) -> bool:
     return bool((np.abs(given - exact) <= share * np.where(size > 0, size, np.inf)).all())
 
 
-def amplifies(model: Model, twin: Model, horizon: int) -> bool:
+def amplifies(model: Model, twin: Model, horizon: int, leeway: float) -> bool:
     """Whether the incremental predictor makes too much of the rounding of its measurements.
 
     The growth of an unstable pole is the plant's own, and counts only where it dwarfs the rest.
@@ -56,12 +56,12 @@ def amplifies(model: Model, twin: Model, horizon: int) -> bool:
     weights = np.abs(steps).sum(axis=0)
     if not (weights - np.diag(weights.diagonal())).any():
         peaks = np.array([_peak(left[:, row, row], horizon) for row in range(count)])
-        return not (peaks * weights.diagonal()).max() <= _AMPLIFICATION
+        return not (peaks * weights.diagonal()).max() <= leeway * _AMPLIFICATION
     growth = np.abs(_poles(twin)).max(initial=1.0)
     recursion = -np.hstack([block / growth**lag for lag, block in enumerate(steps)][1:])
     response = np.eye(recursion.shape[1], count)
     for _ in range(horizon):
-        if not (np.abs(response[:count]) * weights.T).sum(axis=1).max() <= _AMPLIFICATION:
+        if not (np.abs(response[:count]) * weights.T).sum(axis=1).max() <= leeway * _AMPLIFICATION:
             return True
         response = np.vstack((recursion @ response, response[:-count]))
     return False

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edlmpc_ros.errors import ConfigError, excerpt
-from edlmpc_ros.model.base import Array, Model
+from edlmpc_ros.model.base import Array, Model, finite_number
+from edlmpc_ros.model.channels import state_index
 from edlmpc_ros.problem.settings import (
     MAX_HORIZON,
     MAX_PREDICTED,
@@ -63,6 +64,23 @@ class Checked:
         self.output_move_max = per_channel(name, limits.output_move_max, outputs, finite=False)
         if not (self.output_move_max > 0).all():
             raise ConfigError(f"{name}: must be above 0, got {self.output_move_max.min():g}")
+        self.noise = per_channel("measurement.noise", settings.measurement_noise, outputs)
+        if (self.noise < 0).any():
+            raise ConfigError(f"measurement.noise: cannot be negative, got {self.noise.min():g}")
+        self.state_min, self.state_max = _state_bounds(model, settings)
+
+
+def _state_bounds(model: Model, settings: Settings) -> Array:
+    bounds = np.outer([-np.inf, np.inf], np.ones(model.channel_count))
+    names = [*model.original.channel_names[: model.output_count], *model.hidden_names]
+    for row, side in zip(bounds, ("state_min", "state_max"), strict=True):
+        for name, value in getattr(settings, side).items():
+            channel = state_index(f"model.{side}.{name}", name, names)
+            row[channel] = finite_number(f"model.{side}.{name}", value)
+    for channel in np.flatnonzero(bounds[0] > bounds[1]):
+        name, (low, high) = names[channel], bounds[:, channel]
+        raise ConfigError(f"model.state_min.{name}: {low:g} is above model.state_max, {high:g}")
+    return bounds
 
 
 def _check_scalars(model: Model, settings: Settings) -> None:

@@ -1,6 +1,8 @@
 """A model and a list of terms."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from edlmpc_ros.problem.terminal import Terminal
 from edlmpc_ros.problem.variables import Variables
 from edlmpc_ros.problem.window import Window
 
+_Part = TypeVar("_Part")
 TERMS = (
     Tracking,
     Moves,
@@ -41,6 +44,7 @@ class Problem(Checked):
 
     def __init__(self, model: Model, settings: Settings) -> None:
         super().__init__(model, settings)
+        self.parts: dict[object, Any] = {}
         self.terms = [term for make in TERMS if (term := make(self)).used]
         self.variables = variables = Variables(self, max(term.late_inputs for term in self.terms))
         self.limits = InputSet(self, variables, self.terms)
@@ -75,3 +79,15 @@ class Problem(Checked):
             touching &= shown & np.isfinite(limits)
             names += [rows.name(side, rows.channel[row]) for side, row in np.argwhere(touching)]
         return list(dict.fromkeys(names))
+
+
+def once_for_each(build: Callable[[Problem], _Part]) -> Callable[[Problem], _Part]:
+    """Keep what a function builds with its problem, so that the two are freed together."""
+
+    @wraps(build)
+    def built(problem: Problem) -> _Part:
+        if build not in problem.parts:
+            problem.parts[build] = build(problem)
+        return problem.parts[build]
+
+    return built

@@ -1,7 +1,7 @@
 """What a user tunes. `Problem` checks these against a model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -79,7 +79,7 @@ class Settings:
     noise_filter: pole of the prediction-error filter, from 0 (off) to below 1.
     initial_input: the input before the first step.
     angles: indices of the outputs that wrap at 2 pi.
-    planar: the first three outputs are a base's x, y and heading, for the Kalman filter.
+    planar: the first three outputs are a base's x, y and heading, in metres and radians.
     max_iterations: bound on the iterations of one step. 1 is the real-time iteration.
     time_budget: seconds after which a step returns its best feasible move.
     qp_solver: "auto" takes the fastest solver that fits; "osqp" uses OSQP alone.
@@ -91,6 +91,10 @@ class Settings:
     terminal_cost: add the least cost that is to come after the horizon.
     constraints: inequalities in the equations' language, such as "left + right <= 1".
     whole_inputs: the inputs that are rounded later, for which hard constraints leave room.
+    measurement_noise: each sensor's standard deviation, by output; 0 is not known.
+    state_min, state_max: by name, what a state can physically be. Its estimate stays inside.
+    supervise: raise alerts, and fight no more of a disturbance than a load could be.
+    position_inputs: the inputs that command a position.
     """
 
     horizon: int = 10
@@ -116,6 +120,11 @@ class Settings:
     planar: bool = False
     constraints: Sequence[str] = ()
     whole_inputs: tuple[int, ...] = ()
+    measurement_noise: ArrayLike = 0.0
+    state_min: Mapping[str, float] = field(default_factory=dict, hash=False)
+    state_max: Mapping[str, float] = field(default_factory=dict, hash=False)
+    supervise: bool = True
+    position_inputs: tuple[int, ...] = ()
 
 
 def numbers(parameter: str, value: ArrayLike, finite: bool = True) -> Array:

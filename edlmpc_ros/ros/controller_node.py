@@ -241,7 +241,7 @@ class ControllerNode(LifecycleNode):
             settings, law = parts.whole.tighten(build_settings(values)), parts.tuning.law
             constants, old = constants_of(values), law.problem.settings
             if settings != old or constants != constants_of(parts.tuning.values):
-                law = parts.controller.prepare(settings, constants)
+                law = parts.controller.prepare(settings, constants, self.get_logger().warning)
                 if values["stability_guard"]:
                     model = law.problem.model
                     same = model.original.constants == parts.controller.model.constants

@@ -25,14 +25,31 @@ from edlmpc_ros.simulation.trace import Tracer
 DEFAULT_STEPS = 700
 
 
-class ClosedLoop:
-    """A scenario's controller and plant. Building one checks the whole scenario."""
+class _Warnings(Port):
+    """Passes on the first warning of each topic."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, warn: Callable[[str], object]) -> None:
+        self._warn, self._topics = warn, set[str]()
+        self.seconds = 0.0
+
+    def warn(self, topic: str, text: str) -> None:
+        if topic not in self._topics:
+            self._topics.add(topic)
+            self._warn(f"at t = {self.seconds:.6g} s: {text}")
+
+
+class ClosedLoop:
+    """A scenario's controller and plant. Building one checks the whole scenario.
+
+    `warn` is told what the node would log, and of steps that a node could not keep up with.
+    """
+
+    def __init__(self, scenario: Scenario, warn: Callable[[str], object] = str) -> None:
+        self._warn, self._port = warn, _Warnings(warn)
         self._values = scenario.controller
         self.controller = Controller(scenario.model(), scenario.settings())
         tuning = Tuning.build(self._values, self.controller.law)
-        self.stepper = Stepper(self.controller, tuning, Port())
+        self.stepper = Stepper(self.controller, tuning, self._port)
         if self._values["model.initial_gain"] and not scenario.has_plant_model:
             raise ConfigError(
                 "plant_simulator: needs a model of its own, since the controller has only a guess; "
@@ -62,6 +79,7 @@ class ClosedLoop:
             moment = Moment(plant.k, plant.k * stepper.period, lambda stamp, time: time, True)
             if self._path is not None and stepper.follower and is_due(self.plant_values, plant.k):
                 stepper.follower.receive(PlannedPath(self._path, moment.slot))
+            self._port.seconds = plant.k * self._values["sample_time"]
             result = answer(
                 stepper, plant.measurement.tolist(), moment, disturbance, self._signals()
             )
@@ -85,12 +103,19 @@ class ClosedLoop:
     def run(self, log: RunLog, progress: Callable[[int], None] | None = None) -> None:
         """Run to the end. If that fails or is interrupted, `log` keeps the rows so far."""
         tracer = Tracer(self._values, self.controller.problem)
+        times = []
         for reference, result in self:
+            times.append(self.stepper.solve_time)
             values = tracer.values(self.controller.problem, reference, result)
             trace = dict(zip(tracer.names, values, strict=True))
             log.add(self.plant, result.u, trace, result.status.value)
             if progress:
                 progress(self.plant.k)
+        if (usual := float(np.median(times))) > (period := self._values["sample_time"]):
+            self._warn(
+                f"a step takes {usual:.2g} s here, and sample_time is {period:g} s, so a node "
+                "could not keep up; shorten the horizon, or lengthen sample_time"
+            )
 
 
 def simulate(scenario: Scenario, folder: Path | None = None) -> RunLog:

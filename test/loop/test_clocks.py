@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from edlmpc_ros.control.history import History
+from edlmpc_ros.estimate.estimator import Estimator
 from edlmpc_ros.loop.states import Event, State
 from support.sweep import chequered
 from support.world import EPOCH, World, joints, ns
@@ -193,7 +193,7 @@ def test_the_commands_stamp(offset, mode):
 
 
 def test_the_search_for_latency_does_not_make_a_slow_node_ever_later(monkeypatch):
-    world, advance = cruising(), History.advance
+    world, advance = cruising(), Estimator.advance
     world.sensor().offset = -0.1
 
     def slowly(*arguments, **named):
@@ -201,7 +201,7 @@ def test_the_search_for_latency_does_not_make_a_slow_node_ever_later(monkeypatch
         return advance(*arguments, **named)
 
     world.run(2)
-    monkeypatch.setattr(History, "advance", slowly)
+    monkeypatch.setattr(Estimator, "advance", slowly)
     assert world.run(10).counts["skipped samples"] > 10 and not world.counts["timeouts"]
     assert np.diff(world.series("time")).max() < 8 * world.period
 

@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from edlmpc_ros.control.history import History
+from edlmpc_ros.estimate.estimator import Estimator
 from support.world import World, joints, ns
 
 # In periods: the faults, the time to get over them, and the move that is then scored.
@@ -202,10 +202,10 @@ class Episode:
     @contextmanager
     def watching(self):
         """Note when each channel's reading really enters the controller's history."""
-        advance, revise, world = History.advance, History.revise, self.world
+        advance, revise, world = Estimator.advance, Estimator.revise, self.world
 
         def noted(history, output):
-            if history is world.controller.history:
+            if history is world.controller.estimator:
                 self.used[np.isfinite(output)] = world.time
                 if (np.abs(output) > WILD / 2).any():
                     self.believed.append(world.time)
@@ -217,7 +217,7 @@ class Episode:
         def revising(history, output, *more):
             return revise(history, output, *more) and (noted(history, output) or True)
 
-        with patch.multiple(History, advance=advancing, revise=revising):
+        with patch.multiple(Estimator, advance=advancing, revise=revising):
             yield
 
     def run(self):
@@ -227,7 +227,7 @@ class Episode:
 
         def look():
             oldest = self.used.min()
-            if self.told and world.controller.history:
+            if self.told and world.controller.estimator:
                 # The one in use belongs to the last step's instant, up to a period ago.
                 oldest = min(oldest, self.told[world.controller.signals[0]] + period)
             self.unused.append((world.time, world.time - oldest))

@@ -12,7 +12,7 @@ class Kalman(Record):
     """The state has `size` entries: z(k) to z(k-Ly), which are its `past`, then the disturbances.
 
     z(k) follows by the `jacobian`, whose rows are `columns` long, and the disturbances' `effect`.
-    The `covariance` has rows of `width`. Each output has a `surprise`, which is NaN where there is
+    The `covariance` has rows of `width`. Each output has a `innovation`, which is NaN where there is
     no reading, its `noise`, and the `fraction` of a sample by which the reading is early.
     """
 
@@ -28,7 +28,7 @@ class Kalman(Record):
     sensors: int
     sensor: Ints
     noise: Floats
-    surprise: Floats
+    innovation: Floats
     fraction: Floats
     correction: Floats
     work: Floats
@@ -45,7 +45,7 @@ def update(f: Kalman) -> bool:
         p[i * width + i] += f.process[i]
     fill(f.correction, width, 0.0)
     for n in range(f.sensors):
-        if abs(f.surprise[f.sensor[n]]) < inf:
+        if abs(f.innovation[f.sensor[n]]) < inf:
             _read(f, f.sensor[n], f.noise[n])
     total = 0.0
     for i in range(size):
@@ -81,7 +81,9 @@ def _read(f: Kalman, now: int, noise: float) -> None:
     spread = _seen(f.shared, now, before, early) + noise
     fill(f.gain, width, 0.0)
     add_row(f.gain, 1 / spread, f.shared, width)
-    add_row(f.correction, f.surprise[now] - _seen(f.correction, now, before, early), f.gain, width)
+    add_row(
+        f.correction, f.innovation[now] - _seen(f.correction, now, before, early), f.gain, width
+    )
     for i in range(f.size):
         row = p[i * width :]
         add_row(row, -f.gain[i], f.shared, width)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from edlmpc_ros.control.belief import Belief, Estimator, Sample
-from edlmpc_ros.control.uncertainty import Uncertainty
+from edlmpc_ros.estimate.belief import Belief, Filter, Sample
+from edlmpc_ros.estimate.uncertainty import Uncertainty
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
@@ -27,8 +27,8 @@ def filter_polynomial(model: Model, pole: float) -> Array:
     return coefficients
 
 
-class NoiseFilter(Estimator):
-    """The estimator where every channel is measured. Its memory is the errors still pending.
+class NoiseFilter(Filter):
+    """The filter where every channel is measured. Its memory is the errors still pending.
 
     The paper's predictor takes every one-step prediction error as a lasting step in the
     disturbance. The noise filter instead takes the errors as T(z^-1) times white noise, so part of
@@ -39,6 +39,8 @@ class NoiseFilter(Estimator):
     measurement less a share c of its error, and T - c A(z)(1 - 1/z) takes the place of T. For a
     linear model that would change nothing.
     """
+
+    name = "prediction-error filter"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -53,12 +55,13 @@ class NoiseFilter(Estimator):
         self._cached_at = 0
         self._on_time = np.zeros(model.output_count)
         self._small = (model.output_order + self.depth) * model.output_count <= _MAX_UNCERTAIN
-        self.plain = not (self._pole or self._angles)
+        self.plain = not (self._pole or self._angles or self._bounded)
 
     def start(self, window: Array, k: int) -> Belief:
+        self._keep_inside(window)
         return Belief(window, np.zeros((self.depth, self.model.output_count)))
 
-    def take_over(self, belief: Belief, earlier: Estimator, k: int) -> Belief:
+    def take_over(self, belief: Belief, earlier: Filter, k: int) -> Belief:
         return belief if self._pole else belief._replace(memory=0 * belief.memory)
 
     def forecast(self, belief: Belief, k: int) -> Array:
@@ -79,18 +82,20 @@ class NoiseFilter(Estimator):
         expected = self._expected(belief, sample, k)
         last = belief.window[layout.output]
         output = self._unwrapped(sample.values, last)
-        error = surprise = output - expected
+        if self._bounded:
+            output = np.clip(output, *self._bounds)
+        error = innovation = output - expected
         covariance = None
         whole = math.isfinite(sum(output.tolist()))
         if not whole or belief.covariance is not None or sample.fractions is not None:
-            seen = np.isfinite(surprise)
-            error, surprise = np.where(seen, surprise, 0.0), np.where(seen, surprise, np.nan)
+            seen = np.isfinite(innovation)
+            error, innovation = np.where(seen, innovation, 0.0), np.where(seen, innovation, np.nan)
             if uncertainty := self._uncertainty(belief.window, k):
                 shares = self._on_time
                 if sample.fractions is not None:
                     shares = uncertainty.earlier_share(sample.fractions)
-                    surprise += shares * (expected - last)
-                correction, covariance = uncertainty.update(belief.covariance, surprise, shares)
+                    innovation += shares * (expected - last)
+                correction, covariance = uncertainty.update(belief.covariance, innovation, shares)
                 if correction is not None:
                     belief, error = self._corrected(belief, correction), correction[-1]
                     expected = self._expected(belief, sample, k)
@@ -106,7 +111,8 @@ class NoiseFilter(Estimator):
             if not math.isfinite(sum(pending.ravel().tolist())):
                 pending = np.zeros_like(pending)
             window[layout.drift] = self._drift.dot(pending).ravel()
-        return Belief(window, pending, covariance), surprise
+        self._keep_inside(window)
+        return Belief(window, pending, covariance), innovation
 
     def doubted(self, belief: Belief) -> Belief:
         count, past = self.model.output_count, self.model.output_order + 1

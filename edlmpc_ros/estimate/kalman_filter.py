@@ -1,18 +1,19 @@
 """The Kalman filter for a model whose channels are not all measured."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from edlmpc_ros.control import observer_design
-from edlmpc_ros.control.belief import Belief, Estimator, Sample
-from edlmpc_ros.control.kalman import Kalman, update
-from edlmpc_ros.control.observer_design import Design
 from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.estimate import observer_design
+from edlmpc_ros.estimate.belief import Belief, Filter, Sample
+from edlmpc_ros.estimate.kalman import Kalman, update
+from edlmpc_ros.estimate.observer_design import Assumptions, Design
+from edlmpc_ros.estimate.probing import design_near
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.observability import blind_mode
 from edlmpc_ros.native.library import compiled
 from edlmpc_ros.native.record import floats, padded
 from edlmpc_ros.problem.problem import Problem
@@ -20,7 +21,7 @@ from edlmpc_ros.problem.problem import Problem
 # A nonlinear model's noises follow its slopes at every so many samples, midway between the checks
 # of its sampling, so that no step has to do both.
 _REDESIGN = 8
-_PROBES = (0.0, 1.0, 0.1, 10.0, 0.01, 2.0)
+_MOST_DOUBT = 10.0
 
 
 class Memory(NamedTuple):
@@ -31,12 +32,14 @@ class Memory(NamedTuple):
     design: Design
 
 
-class StateFilter(Estimator):
+class KalmanFilter(Filter):
     """An extended Kalman filter over the window's past channels and some random walks.
 
     The paper's prediction adds the last one-step error to every stage. Here the window's bias
     turns that into the estimated disturbance, so the laws need not know of the filter.
     """
+
+    name = "Kalman filter"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -46,6 +49,7 @@ class StateFilter(Estimator):
         # The channels that are only formulas of the others.
         self._derived = model.blocks(model.structure)[0].sum(axis=(0, 1)) == 0
         self._linear = model.coefficients if isinstance(model, LinearModel) else None
+        self._assumed = Assumptions.of(problem)
         self._usual = self._design_near(
             model.at_rest(model.initial_state, problem.initial_input), 0
         )
@@ -63,7 +67,7 @@ class StateFilter(Estimator):
             sensor=self._sensors,
             jacobian=np.zeros(self._channels * model.size),
             effect=np.zeros(self._channels * len(self._sensors)),
-            surprise=np.zeros(outputs),
+            innovation=np.zeros(outputs),
             fraction=np.zeros(outputs),
             **{name: floats(most, padded(most)) for name in ("covariance", "work")},
             **{name: floats(padded(most)) for name in ("correction", "gain", "shared")},
@@ -76,6 +80,7 @@ class StateFilter(Estimator):
         known = np.zeros(self._channels)
         if not model.starts_at_rest:
             self._fit_formulas(window, k)
+        self._keep_inside(window)
         if self._linear is None:
             try:
                 design = self._design_near(window[layout.current], k)
@@ -88,12 +93,12 @@ class StateFilter(Estimator):
             belief = self._drifting_by(belief, known, k)
         return belief._replace(window=self._biased(belief.window, self._next(belief, k)[2], k))
 
-    def take_over(self, belief: Belief, earlier: Estimator, k: int) -> Belief:
-        assert isinstance(earlier, StateFilter)
+    def take_over(self, belief: Belief, earlier: Filter, k: int) -> Belief:
+        assert isinstance(earlier, KalmanFilter)
         memory, regressor = belief.memory, belief.window[self._layout.current]
         drift = earlier._next(belief, k + 1)[0] - belief.window[self._layout.state]
         design = memory.design
-        if self._pole != earlier._pole or self._linear is not None:
+        if self._assumed.key != earlier._assumed.key or self._linear is not None:
             design = self._usual if self._linear is not None else self._design_near(regressor, k)
             belief = belief._replace(covariance=None)
         new, old = design.disturbances, memory.design.disturbances
@@ -116,32 +121,37 @@ class StateFilter(Estimator):
         expected, jacobian, offset, effect = self._next(belief, k)
         last, window = belief.window[layout.output], belief.window.take(layout.shift)
         window[layout.state] = expected
-        surprise = self._unwrapped(sample.values, last) - expected[layout.output]
+        innovation = self._unwrapped(sample.values, last) - expected[layout.output]
         if sample.fractions is not None:
-            surprise += sample.fractions * (expected[layout.output] - last)
+            innovation += sample.fractions * (expected[layout.output] - last)
         design = memory.design
-        if self._linear is None and k % _REDESIGN == _REDESIGN // 2:
+        if self._linear is None and not design.fixed and k % _REDESIGN == _REDESIGN // 2:
             jacobian = jacobian.copy()
             nearby = observer_design.jacobians_nearby(self.model, belief.window[layout.current], k)
-            design = design.following(self.model, jacobian, self._pole, nearby)
+            design = design.following(self.model, jacobian, self._assumed, nearby)
         regular = self._linear is not None and belief.covariance is sample.fractions is None
         if regular and math.isfinite(
-            sum((usual := self._gain.dot(surprise[self._sensors])).tolist())
+            sum((usual := self._gain.dot(innovation[self._sensors])).tolist())
         ):
             correction, covariance = usual, None
         else:
             correction, covariance = self._update(
-                design, jacobian, effect, belief.covariance, surprise, sample.fractions
+                design, jacobian, effect, belief.covariance, innovation, sample.fractions
             )
         window[: self._past] += correction[: self._past]
+        self._keep_inside(window)
         change = correction[self._past :]
         memory = Memory(memory.levels + change, memory.known, design)
         return Belief(
             self._biased(window, offset + effect.dot(change), k), memory, covariance
-        ), surprise
+        ), innovation
 
     def doubted(self, belief: Belief) -> Belief:
         return belief._replace(covariance=1e6 * belief.memory.design.steady)
+
+    def loaded(self, belief: Belief) -> tuple[Sequence[int], Sequence[int]]:
+        disturbances = belief.memory.design.disturbances
+        return disturbances.inputs, disturbances.channels
 
     def moved(self, belief: Belief, channel: int, distance: float) -> Belief:
         belief = super().moved(belief, channel, distance)
@@ -175,7 +185,7 @@ class StateFilter(Estimator):
         jacobian: Array,
         effect: Array,
         covariance: "Array | None",
-        surprise: Array,
+        innovation: Array,
         fractions: "Array | None",
     ) -> tuple[Array, "Array | None"]:
         """Return the correction of the filter's state, and the next covariance."""
@@ -191,12 +201,18 @@ class StateFilter(Estimator):
             )
             f.covariance[:] = 0
         own_jacobian, own_effect, after, correction = self._views
-        own_jacobian[:], own_effect[:], f.surprise[:] = jacobian, effect, surprise
+        own_jacobian[:], own_effect[:], f.innovation[:] = jacobian, effect, innovation
         after[:] = design.steady if covariance is None else covariance
         f.fraction[:] = 0 if fractions is None else fractions
         if not self._run(f.address):
             self._design = None
             return np.zeros(len(correction)), None
+        if design.fixed:
+            # A parked car learns nothing of its steering, and must not set off with wild guesses.
+            most = _MOST_DOUBT * design.steady.diagonal()[self._past :]
+            scale = np.ones(len(after))
+            scale[self._past :] = np.sqrt(most / np.maximum(after.diagonal()[self._past :], most))
+            after *= np.outer(scale, scale)
         steady = self._linear is not None and np.allclose(
             after.diagonal(), design.steady.diagonal(), 1e-3, 0
         )
@@ -239,35 +255,5 @@ class StateFilter(Estimator):
             past[:, free] += shares * np.linalg.lstsq(slopes[:, free] * shares, miss, rcond=1e-9)[0]
 
     def _design_near(self, regressor: Array, k: int) -> Design:
-        """Design the filter there, or nearby if the model is blind just there, as a parked car."""
-        model, generator, mode = self.model, np.random.default_rng(0), None
-        for distance in _PROBES if self._linear is None else _PROBES[:1]:
-            sizes = (self._channels, model.input_count, model.signal_count)
-            away = model.at_rest(*(generator.uniform(0.5, 1, size) for size in sizes))
-            with np.errstate(all="ignore"):
-                jacobian = model.jacobian(regressor + distance * away, k)
-                if not np.isfinite(jacobian).all():
-                    continue
-                mode = blind_mode(*observer_design.companion(model, jacobian))
-                # Where an input has no effect, its disturbance could not be chosen.
-                inputs = [
-                    part[1].any(axis=(0, 1))
-                    for part in map(model.blocks, (jacobian, model.structure))
-                ]
-                usable = mode is None and (
-                    distance == _PROBES[-1] or (inputs[0] == inputs[1]).all()
-                )
-                nearby = observer_design.jacobians_nearby(model, regressor + distance * away, k)
-                if usable and (
-                    found := observer_design.design(model, jacobian, self._pole, nearby)
-                ):
-                    return found
-        unseen = ~model.measured
-        if mode is not None:
-            sizes_of = np.abs(mode).reshape(-1, self._channels).max(axis=0)
-            unseen = unseen & (sizes_of > 1e-6 * sizes_of.max())
-        names = ", ".join(model.channel_names[channel] for channel in np.flatnonzero(unseen)[:6])
-        raise ConfigError(
-            f"model: {names} cannot be detected: no measured output shows it, and it does not die "
-            "away by itself; measure it, or take it out of the model"
-        )
+        with np.errstate(all="ignore"):
+            return design_near(self.model, regressor, k, self._assumed)

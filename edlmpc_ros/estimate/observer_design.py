@@ -1,8 +1,8 @@
 """Which disturbances a model with hidden states gets, and the noise that its Kalman filter assumes.
 
-No noise level is asked of the user. Each sensor is given the noise that equals the disturbances'
-effect on it at the frequency of `noise_filter`, so the filter follows what is slower than that and
-trusts the model for what is faster, in any units.
+The disturbances' effect equals the sensors' noise at the frequency of `noise_filter`, so the filter
+follows what is slower than that and trusts the model for what is faster. Where the noise is not
+known, each sensor is given the one that makes this so, which needs no units.
 """
 
 import cmath
@@ -17,6 +17,7 @@ from scipy.linalg.lapack import dgeev
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear import LinearModel
 from edlmpc_ros.model.observability import null_vector
+from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.problem.riccati import solve_riccati
 
 # In radians a sample: the bandwidth with no filter, and the slowest that is looked at.
@@ -25,12 +26,44 @@ _FASTEST, _SLOW = 3.0, 1e-2
 _SECOND_SHARE, _STATE_SHARE = 0.1, 0.01
 _RANGE = 100
 _LEAST_SEEN = 0.5
+# Where a pose may wander, the drive's errors are learnt at this share of the bandwidth.
+_DRIVE_SHARE = 0.5
 _NEARBY = np.array([[0.7], [-0.4]])
 # Off the unit circle and the real axis, so that no pole lies there.
-HEADING = cmath.exp(1j * math.pi / 3)
+_HEADING = cmath.exp(1j * math.pi / 3)
 # No sensor is trusted to less than this share of a slow disturbance's effect, or rounding would
 # be taken for motion. The later ones are for where the Riccati equation needs more.
 _PRECISIONS = (1e-8, 1e-6, 1e-4, 1e-2)
+
+
+class Assumptions(NamedTuple):
+    """The filter's `pole`, and the `variances` of the sensors, if those or their units are known.
+
+    A `planar` plant's pose wanders, and its filter is designed under way, with the `cruise` input.
+    `inputs` has the two ends of the range in which a plant may be moved to see its states.
+    """
+
+    pole: float
+    variances: "Array | None"
+    planar: bool
+    cruise: Array
+    inputs: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Assumptions":
+        """Read them. A pose is as noisy in a metre as in a radian, unless the user says more."""
+        model, settings, highest = problem.model, problem.settings, problem.limits.input_max
+        noise = problem.noise[model.measured[: model.output_count]]
+        variances = noise**2 if noise.all() else np.ones(len(noise)) if settings.planar else None
+        limits = np.array([problem.input_min, problem.input_max])
+        inputs = np.where(np.isfinite(limits), limits, problem.initial_input + [[-1], [1]])
+        cruise = np.where(np.isfinite(highest), highest / 2, 0.5)
+        return cls(settings.noise_filter, variances, settings.planar, cruise, inputs)
+
+    @property
+    def key(self) -> object:
+        """What a filter has to be designed anew for."""
+        return self.pole, None if self.variances is None else self.variances.tobytes()
 
 
 class Disturbances:
@@ -73,7 +106,8 @@ class Design(NamedTuple):
     """The variances of the `process` noise on the filter's state, and of each sensor's noise.
 
     The state is z(k) to z(k-Ly), then the disturbances. `steady` is its lasting covariance.
-    `least` is the least process noise that the model has called for so far.
+    `least` is the least process noise that the model has called for so far. A `fixed` design was
+    made for a plant in motion, and does not follow the slopes.
     """
 
     disturbances: Disturbances
@@ -82,6 +116,7 @@ class Design(NamedTuple):
     steady: Array
     precision: float
     least: Array
+    fixed: bool = False
 
     def gain(self, model: Model, jacobian: Array) -> Array:
         """Return the steady gain, (state, sensors)."""
@@ -91,14 +126,15 @@ class Design(NamedTuple):
         return np.linalg.solve(shared[:, sensors] + np.diag(self.sensors), shared).T
 
     def following(
-        self, model: Model, jacobian: Array, pole: float, nearby: Sequence[Array]
+        self, model: Model, jacobian: Array, assumed: Assumptions, nearby: Sequence[Array]
     ) -> "Design":
         """Return it with the noises of other slopes.
 
         Where the sensors see less and less, as a car's do while it slows to a halt, the filter
         slows down too. Keeping its bandwidth would make wild estimates of the sensors' noise.
         """
-        found = noises(model, jacobian, self.disturbances, pole, self.precision, nearby)
+        assumed = assumed._replace(planar=False)
+        found = noises(model, jacobian, self.disturbances, assumed, self.precision, nearby)
         if found is None:
             return self
         process, sensors = found
@@ -143,27 +179,43 @@ def choose_disturbances(model: Model, jacobian: Array) -> Disturbances:
     return Disturbances(model, *chosen)
 
 
-def design(model: Model, jacobian: Array, pole: float, nearby: Sequence[Array]) -> Design | None:
-    """Return a stable filter for the model at these slopes, if there is one."""
-    disturbances = choose_disturbances(model, jacobian)
+def design(
+    model: Model,
+    jacobian: Array,
+    assumed: Assumptions,
+    nearby: Sequence[Array],
+    moving: "Array | None" = None,
+) -> Design | None:
+    """Return a stable filter for the model at these slopes, if there is one.
+
+    With the slopes of a base that is `moving`, the noises are chosen there.
+    """
+    if moving is None:
+        disturbances, assumed = choose_disturbances(model, jacobian), assumed._replace(planar=False)
+    else:
+        disturbances = Disturbances(model, list(range(model.input_count)), [])
     a = disturbances.transition(jacobian, disturbances.effect(jacobian))
     c = np.eye(len(a))[np.flatnonzero(model.measured)]
+    slopes = jacobian if moving is None else moving
     for precision in _PRECISIONS:
-        if (found := noises(model, jacobian, disturbances, pole, precision, nearby)) is None:
+        if (found := noises(model, slopes, disturbances, assumed, precision, nearby)) is None:
             return None
         process, sensors = found
         before = solve_riccati(a.T, c.T / sensors @ c, np.diag(process))
         if before is not None:
-            kept = (
-                np.eye(len(a))
-                - np.linalg.solve(c @ before @ c.T + np.diag(sensors), c @ before).T @ c
-            )
-            if np.abs(np.linalg.eigvals(kept @ a)).max() < 1 - 1e-12:
-                steady = kept @ before
+            kept = left_by_readings(before, c, sensors)
+            if assumed.planar or np.abs(np.linalg.eigvals(kept @ a)).max() < 1 - 1e-12:
+                steady = 0.5 * (kept @ before + before @ kept.T)
                 return Design(
-                    disturbances, process, sensors, 0.5 * (steady + steady.T), precision, process
+                    disturbances, process, sensors, steady, precision, process, assumed.planar
                 )
     return None
+
+
+def left_by_readings(covariance: Array, c: Array, sensors: Array) -> Array:
+    """Return I - K C, which takes an error from before a reading to after it."""
+    spread = c @ covariance @ c.T + np.diag(sensors)
+    return np.eye(len(covariance)) - np.linalg.solve(spread, c @ covariance).T @ c
 
 
 def bandwidth(pole: float) -> float:
@@ -185,7 +237,7 @@ def noises(
     model: Model,
     jacobian: Array,
     disturbances: Disturbances,
-    pole: float,
+    assumed: Assumptions,
     precision: float,
     nearby: Sequence[Array],
 ) -> tuple[Array, Array] | None:
@@ -201,8 +253,8 @@ def noises(
     # A nonlinear model's pole may merely be passing through 1, as quadratic drag's does at rest.
     least = 1e-6 if isinstance(model, LinearModel) else 1e-3
     slow = min([_SLOW, *(rate for rate in rates if rate > least)])
-    fast = bandwidth(pole)
-    z = np.exp(HEADING * np.array([fast, slow, *[fast] * len(nearby)]))[:, None, None]
+    fast = bandwidth(assumed.pole) * (_DRIVE_SHARE if assumed.planar else 1)
+    z = np.exp(_HEADING * np.array([fast, slow, *[fast] * len(nearby)]))[:, None, None]
     identity = np.eye(start)[None]
     paths = np.linalg.solve(z * identity - a, identity[:, :, :count])[:, :count]
     # The power that reaches each channel from each disturbance.
@@ -214,15 +266,20 @@ def noises(
         usual = seen + sensed[2:].sum(axis=0)
         best = (seen / np.maximum(usual, 1e-300)).max(axis=0)
         seen = np.maximum(seen, _LEAST_SEEN * best * usual)
-    shown = seen[seen.any(axis=1)]
+    shown, given = seen[seen.any(axis=1)], assumed.variances
     for _ in range(6):
         walks = 1 / (1 / shown.dot(walks)).dot(shown)
+    if given is not None:
+        walks = 1 / (1 / given).dot(seen)
     walks[len(disturbances.inputs) :] *= _SECOND_SHARE
-    sensors = seen.dot(walks)
+    sensors = seen.dot(walks) if given is None else given
     if not sensors.all():
         sensors[sensors == 0] = sensors.max(initial=0) or 1.0
     states = _STATE_SHARE * abs(z[0, 0, 0] - 1) ** 2 * powers[0].dot(walks)
-    if not states.all():
+    if assumed.planar:
+        states = np.zeros(count)
+        states[measured] = bandwidth(assumed.pole) ** 2 * sensors
+    elif not states.all():
         shows = (1 / sensors).dot(np.abs(paths[0, measured]) ** 2)
         alone = ~_driven(model, jacobian) & (shows > 0) & (states == 0)
         states[alone] = 1 / shows[alone]

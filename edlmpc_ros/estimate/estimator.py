@@ -1,37 +1,48 @@
-"""The past samples, kept in step with time through gaps and late arrivals."""
+"""The estimator: it keeps the past samples in step with time through gaps and late arrivals."""
 
 import math
 from collections import deque
-from weakref import WeakKeyDictionary
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from edlmpc_ros.control.belief import Belief, Estimator, Sample
-from edlmpc_ros.control.noise_filter import NoiseFilter
-from edlmpc_ros.control.pose_filter import PoseFilter
-from edlmpc_ros.control.state_filter import StateFilter
+from edlmpc_ros.estimate.belief import Belief, Filter, Sample
+from edlmpc_ros.estimate.kalman_filter import KalmanFilter
+from edlmpc_ros.estimate.loads import LoadEstimate
+from edlmpc_ros.estimate.noise_filter import NoiseFilter
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.problem.problem import Problem
+from edlmpc_ros.problem.problem import Problem, once_for_each
 
 # How many samples late a measurement may be and still correct the history.
 MAX_LATENESS = 100
-_ESTIMATORS: "WeakKeyDictionary[Problem, Estimator]" = WeakKeyDictionary()
 
 
-def estimator_for(problem: Problem) -> Estimator:
-    """Return a problem's estimator. The first call designs it, and may refuse the model."""
-    if problem not in _ESTIMATORS:
-        kalman = PoseFilter if problem.settings.planar else StateFilter
-        _ESTIMATORS[problem] = (kalman if problem.model.estimated else NoiseFilter)(problem)
-    return _ESTIMATORS[problem]
+@once_for_each
+def filter_for(problem: Problem) -> Filter:
+    """Return a problem's filter. The first call designs it, and may refuse the model."""
+    return (KalmanFilter if problem.model.estimated else NoiseFilter)(problem)
 
 
-class History:
+class Estimate(NamedTuple):
+    """What is known at one sample.
+
+    `state` and `disturbance` are (channels,); the latter is the lasting w of (28). `innovation`,
+    (outputs,), is how far each reading was from its prediction, and `spread` its expected size.
+    """
+
+    state: Array
+    disturbance: Array
+    innovation: Array
+    spread: Array
+
+
+class Estimator:
     """Advances the `window` of sample `k` by one sample at a time.
 
     From a sample that lacks a reading on, it keeps what is needed to do them all again. An
-    `observer` never teaches an adaptive model, and works out `surprise` at every sample: how far
+    `observer` never teaches an adaptive model, and works out `innovation` at every sample: how far
     each reading was from its prediction.
     """
 
@@ -54,7 +65,7 @@ class History:
         window[layout.previous] = window[layout.current] = model.at_rest(
             channels, last_input, signals
         )
-        self.surprise = np.zeros(model.output_count)
+        self.innovation = np.zeros(model.output_count)
         self.bridged = False
         # Each sample with the belief before it, and how many of the latest have to be done again.
         self._open: deque[tuple[Belief, Sample]] = deque(maxlen=MAX_LATENESS + 1)
@@ -65,6 +76,18 @@ class History:
         self._turn_to(problem)
         with np.errstate(all="ignore"):
             self._believe(self._filter.start(window, k))
+
+    @cached_property
+    def loads(self) -> LoadEstimate:
+        """The disturbance, and the noise. They follow the windows that the supervisor is shown."""
+        return LoadEstimate(self._problem, *self._filter.loaded(self._belief()))
+
+    @property
+    def estimate(self) -> Estimate:
+        """What is known at the latest step."""
+        found = self.loads.record
+        parts = self.window[self._layout.state], found.disturbance, found.innovation, found.spread
+        return Estimate(*map(np.array, parts))
 
     def adopt(self, problem: Problem) -> None:
         """Carry the past over to new settings or constants."""
@@ -85,6 +108,7 @@ class History:
             self._open = deque(
                 ((carried(one, 0), sample) for one, sample in kept), MAX_LATENESS + 1
             )
+        self.loads.adopt(problem, *self._filter.loaded(self._belief()))
 
     def advance(
         self,
@@ -101,6 +125,8 @@ class History:
                 self._keep(Sample(output.copy()))
             window = self.window = self.window.take(self._shift)
             window[self._output] = output
+            if disturbance_change:
+                self.loads.known(disturbance_change)
         else:
             self._estimate(Sample(output.copy(), fractions, disturbance_change))
         if signals is not None:
@@ -108,9 +134,9 @@ class History:
         return self.window
 
     def _turn_to(self, problem: Problem) -> None:
-        self._model, self._layout = problem.model, problem.window
+        self._problem, self._model, self._layout = problem, problem.model, problem.window
         self._shift, self._output = problem.window.shift, problem.window.output
-        self._filter, self._adaptation = estimator_for(problem), problem.settings.adaptation
+        self._filter, self._adaptation = filter_for(problem), problem.settings.adaptation
 
     def _lacks(self, output: Array) -> bool:
         return not math.isfinite(
@@ -129,8 +155,11 @@ class History:
         if self.bridged or self._open:
             self._keep(sample)
         with np.errstate(all="ignore"):
-            belief, self.surprise = self._filter.advance(before, sample, self.k)
+            belief, self.innovation = self._filter.advance(before, sample, self.k)
             self._believe(belief)
+            if not self.observer:
+                self.loads.tell(self.innovation)
+                self.loads.known(sample.disturbance_change or ())
             learns = self._adaptive and not self.observer
             if learns and self._measured > self._model.output_order + 1:
                 self._learn(before.window, sample.disturbance_change)
@@ -216,3 +245,4 @@ class History:
         assert isinstance(model, AdaptiveModel)
         change = self.window[layout.output] - old[layout.output] - (disturbance_change or 0.0)
         model.learn(old[layout.current] - old[layout.previous], change, self._adaptation)
+        self.loads.record.entries[:] = model.coefficients[model.rows, model.columns]

@@ -55,14 +55,14 @@ class Uncertainty:
         return (memory ** (1 - fractions) - memory) / (1 - memory)
 
     def update(
-        self, covariance: "Array | None", surprise: Array, shares: Array
+        self, covariance: "Array | None", innovation: Array, shares: Array
     ) -> tuple["Array | None", "Array | None"]:
-        """Spread a measurement's `surprise`, with NaN where there is none, over the state.
+        """Spread a measurement's `innovation`, with NaN where there is none, over the state.
 
         Returns the correction, (rows, outputs), and the next covariance, or None if it is nothing.
         """
         covariance = self._fresh if covariance is None else covariance
-        seen = (surprise == surprise).nonzero()[0]
+        seen = (innovation == innovation).nonzero()[0]
         correction = None
         if len(seen):
             share, rows, noise = shares[seen], self._output[seen], np.zeros(1)
@@ -75,7 +75,7 @@ class Uncertainty:
             _, _, gain, failed = dgesv(shared.dot(rows.T) + noise, shared)
             if failed:
                 return None, None
-            correction = surprise[seen].dot(gain).reshape(-1, self._count)
+            correction = innovation[seen].dot(gain).reshape(-1, self._count)
             covariance = covariance - shared.T.dot(gain)
         covariance = self._advance.dot(covariance).dot(self._advance.T)
         size = covariance.trace()

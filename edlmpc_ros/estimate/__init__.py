@@ -1,0 +1,1 @@
+"""Readings in; the state, the disturbance and the innovations out."""

@@ -1,0 +1,90 @@
+"""What a load could be. The rest of a disturbance is taken out of the prediction, and counted."""
+
+from __future__ import annotations
+
+from edlmpc_ros.estimate.loads import Loads
+from edlmpc_ros.native.record import Floats, Ints, Record
+from edlmpc_ros.supervise.errors import NOISY, Errors
+
+# The share of an input that a wrong gain may add to its load.
+_GAIN_ERROR = 0.35
+# An output stands while it covers less than this share of the way that it owes.
+_STANDS = 0.1
+
+
+class Plausible(Record):
+    """A load is at most `most` from none or from the `first` one, but for noise, which is `doubt`.
+
+    `beyond` counts the samples for which it was more. Only if `bounded` is the rest not fought.
+
+    A load is a force that the plant gives way to. So while an output stands at its `place`, though
+    its reference has left, the load on an input that `reaches` it grows by `friction` at most from
+    what it was `before`. More is a hold-up, and `held` counts its samples. That load is `pinned`
+    to what it was, until the output has moved by its `slack`.
+    """
+
+    bounded: bool
+    patience: int
+    most: Floats
+    friction: Floats
+    reaches: Ints
+    doubt: Floats
+    first: Floats
+    beyond: Ints
+    place: Floats
+    slack: Floats
+    before: Floats
+    held: Ints
+    pinned: Ints
+    biased: bool
+
+
+def bound_loads(p: Plausible, e: Loads, r: Errors, u: Floats, load: Floats) -> bool:
+    """Take the smoothed inputs and loads. Tell whether there is something to judge."""
+    notable = p.biased = False
+    for i in range(e.outputs):
+        notable = notable or p.held[i] > 0
+        _follow_output(p, e, r, load, i)
+        notable = notable or p.held[i] > 0
+    for j in range(e.inputs):
+        if r.samples == 1:
+            p.first[j] = e.load[j]
+        room = p.most[j] + _GAIN_ERROR * abs(u[j]) + NOISY * p.doubt[j]
+        low, high = min(p.first[j], 0.0) - room, max(p.first[j], 0.0) + room
+        notable = notable or p.beyond[j] >= p.patience
+        outside = load[j] < low or load[j] > high
+        p.beyond[j] = min(p.beyond[j] + 1, 2 * p.patience) if outside else max(p.beyond[j] - 1, 0)
+        fought = min(max(e.load[j], low), high) if p.bounded else e.load[j]
+        for i in range(e.outputs):
+            if p.held[i] and p.pinned[i * e.inputs + j]:
+                fought = p.before[i * e.inputs + j]
+        if fought != e.load[j]:
+            p.biased = True
+            for c in range(e.channels):
+                e.window[e.bias + c] -= e.gain[c * e.inputs + j] * (e.load[j] - fought)
+    return notable
+
+
+def _follow_output(p: Plausible, e: Loads, r: Errors, load: Floats, i: int) -> None:
+    y, noise, row = e.window[i], 1.5 * NOISY * e.noise[i], i * e.inputs
+    moved, gap = y - p.place[i], e.window[r.final + i] - y
+    if p.held[i]:
+        # An elastic obstacle gives a little back when the push ends, which is no release.
+        back = moved * gap < 0 and abs(moved) < p.slack[i] / _STANDS
+        stands = (back or abs(moved) <= p.slack[i]) and abs(gap) > noise
+    else:
+        p.slack[i] = noise + _STANDS * abs(r.owed[i])
+        stands = r.samples > 1 and abs(moved) <= p.slack[i]
+    p.held[i] = p.held[i] + 1 if p.held[i] and stands else 0
+    # Until the reference has left, a load may drift as it likes.
+    asked = r.weight[i] > 0 and abs(r.owed[i]) > noise
+    for j in range(e.inputs):
+        if not (stands and (asked or p.held[i] > 0)):
+            p.place[i], p.before[row + j], p.pinned[row + j] = y, load[j], 0
+        elif p.reaches[row + j] and _is_pushing(p, j, load[j] - p.before[row + j]):
+            p.pinned[row + j], p.held[i] = 1, max(p.held[i], 1)
+
+
+def _is_pushing(p: Plausible, j: int, growth: float) -> bool:
+    """A load that is as noisy as friction is large could not be pinned to anything."""
+    return abs(growth) > p.friction[j] and NOISY * p.doubt[j] < p.friction[j]

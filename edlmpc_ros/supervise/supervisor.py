@@ -1,0 +1,192 @@
+"""From what is followed at every sample to alerts, in words."""
+
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import Protocol
+
+import numpy as np
+
+from edlmpc_ros.estimate.loads import LoadEstimate
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.native.library import compiled
+from edlmpc_ros.native.record import Record
+from edlmpc_ros.problem.problem import Problem
+from edlmpc_ros.supervise.errors import LASTING, Errors
+from edlmpc_ros.supervise.plausible import Plausible
+from edlmpc_ros.supervise.reckoning import LOST, TURNED, Reckoning
+from edlmpc_ros.supervise.scales import scales_for
+from edlmpc_ros.supervise.swings import Swings
+from edlmpc_ros.supervise.watch import NOTABLE, Watch, watch
+
+MISMATCH, STALLED, SATURATED, OSCILLATING = "mismatch", "stalled", "saturated", "oscillating"
+NO_ALERTS: Mapping[str, str] = MappingProxyType({})
+# A plan that leaves more than these shares of an error does not shrink it, or is kept from it.
+_KEPT, _HINDERED = 0.9, 0.5
+# With no limit to measure a load by, an error of this share of the reference's moves is one.
+_FAR = 0.2
+
+
+class Plan(Protocol):
+    """What the supervisor reads of a step's result, and only while an error lasts."""
+
+    @property
+    def prediction(self) -> Array: ...
+
+    @property
+    def active_limits(self) -> list[str]: ...
+
+
+def _zeros(kind: type[Record], size: int, **sizes: int) -> dict[str, Array]:
+    """Return a record's arrays, each of that `size` or of its own."""
+    arrays = (name for name, (_, of) in kind.fields.items() if of in ("Floats", "Ints"))
+    return {name: np.zeros(sizes.get(name, size)) for name in arrays}
+
+
+class Supervisor:
+    """Watches the steps of one history. `alerts` takes each name to what was seen.
+
+    `held` lists the outputs that stand although they are driven, and `holding` their inputs.
+    """
+
+    def __init__(self, problem: Problem, loads: LoadEstimate) -> None:
+        outputs, m = problem.model.output_count, problem.model.input_count
+        pairs = dict.fromkeys(("reaches", "before", "pinned"), outputs * m)
+        pairs |= dict.fromkeys(("place", "slack", "held"), outputs)
+        twice = dict.fromkeys(("seen", "sizes", "lengths"), 2 * m)
+        self._watch = Watch(
+            errors=Errors(**_zeros(Errors, outputs)),
+            plausible=Plausible(**_zeros(Plausible, m, **pairs)),
+            swings=Swings(**_zeros(Swings, m, ranges=m * (4 * outputs + 2), **twice)),
+            **_zeros(Watch, 2 * m),
+        )
+        self._run, self._address = compiled(watch), self._watch.address
+        self.alerts, self._lasting = NO_ALERTS, list[tuple[str, str]]()
+        self.held: list[int] = []
+        self.holding: list[int] = []
+        self.adopt(problem, loads)
+
+    @staticmethod
+    def prepare(problem: Problem) -> None:
+        """Do all that would be too slow for a step."""
+        compiled(watch)
+        scales_for(problem)
+
+    def adopt(self, problem: Problem, loads: LoadEstimate) -> None:
+        """Go on under other settings, with all that has been seen."""
+        w, model, layout, settings = self._watch, problem.model, problem.window, problem.settings
+        scales = self._scales = scales_for(problem)
+        self._problem, self._window, self._bias = problem, loads.window, layout.bias
+        w.loads, w.on = loads.record, settings.supervise and not settings.excitation.open_loop
+        time = scales.time
+        w.last_input, w.smoothing = layout.last_input.start, min(8 / time, 0.6)
+        r, p, s = w.errors, w.plausible, w.swings
+        r.first, r.final = layout.reference.start, layout.reference.stop - model.output_count
+        r.block, r.weight = 2 * time, problem.output_weights.max(axis=0)
+        p.bounded, p.most, p.friction = scales.bounded, scales.most, scales.friction
+        p.patience, p.reaches = time, np.isfinite(model.delays)
+        s.on, s.patience, s.span = not problem.amplitude.any(), 3 * time, scales.span
+        if not scales.reckoned:
+            w.reckoning = None
+        else:
+            past = model.input_start
+            d = w.reckoning = w.reckoning or Reckoning(**_zeros(Reckoning, max(past, 6)))
+            d.past, d.hidden = past, np.resize(np.arange(model.channel_count) >= 3, past)
+            d.leak, d.smoothing, d.patience = 1 / time, min(6 / time, 0.5), time
+        if not w.on:
+            self.alerts, self.held, self.holding = NO_ALERTS, [], []
+
+    def watch(self, window: Array, k: int) -> bool:
+        """Take a step's window before it is solved, and bound its disturbance.
+
+        Returns whether there is something to `judge`.
+        """
+        self._window[:] = window
+        if not (found := self._run(self._address, k)):
+            return False
+        window[self._bias] = self._window[self._bias]
+        return bool(found == NOTABLE)
+
+    def judge(self, plan: Plan) -> None:
+        """Bring the alerts up to date."""
+        p = self._watch.plausible
+        self.held = np.flatnonzero(p.held).tolist()
+        self.holding = np.flatnonzero(p.pinned.reshape(len(p.held), -1).any(axis=0)).tolist()
+        if self._watch.errors.ended:
+            self._lasting = list(self._lasting_errors(plan))
+        found: dict[str, str] = {}
+        for name, text in (*self._departures(), *self._swings(), *self._lasting):
+            found.setdefault(name, text)
+        self.alerts = MappingProxyType(found) if found else NO_ALERTS
+
+    def _departures(self) -> Iterator[tuple[str, str]]:
+        w, names, scales = self._watch, self._problem.names, self._scales
+        p, count = w.plausible, len(names.inputs)
+        for i in self.held:
+            if p.held[i] > p.patience:
+                inputs = [names.inputs[j] for j in np.flatnonzero(p.pinned[i * count :][:count])]
+                yield (
+                    MISMATCH,
+                    f"{names.outputs[i]} stands at {p.place[i]:.4g} although {', '.join(inputs)} "
+                    "should move it; check for a jam, a drive that is off, or a dead sensor",
+                )
+        if (d := w.reckoning) and d.lost[0] > LOST:
+            by_model, seen = np.hypot(*d.moves[:2]), np.hypot(*(d.moves[:2] + d.moves[3:5]))
+            way = "in another direction" if abs(seen - by_model) < 0.3 * by_model else "in all"
+            yield (
+                MISMATCH,
+                f"{' and '.join(names.outputs[:2])} change by {seen / names.sample_time:.2g} m/s "
+                f"{way}, where the commands give {by_model / names.sample_time:.2g}; check the "
+                "odometry, its heading and the wheels, and wire applied.topic behind a monitor",
+            )
+        if d and d.lost[1] > TURNED:
+            by_model, seen = (np.cumsum(d.moves[2:6:3]) / names.sample_time).tolist()
+            yield (
+                MISMATCH,
+                f"{names.outputs[2]} turns at {seen:.2g} rad/s where the commands give "
+                f"{by_model:.2g}; check the heading's sensor, and the steering's sign and scale",
+            )
+        # Where all may be a load, only one that cannot be made up for is too much.
+        if not d and (scales.bounded or w.errors.lasted.any()):
+            for j in np.flatnonzero(p.beyond >= p.patience):
+                yield (
+                    MISMATCH,
+                    f"the readings need a load of {w.smooth[count + j]:.3g} on {names.inputs[j]}, "
+                    "which is more than is plausible; check for a collision or a payload, and "
+                    "the signs and scales of the sensors and the drive",
+                )
+
+    def _swings(self) -> Iterator[tuple[str, str]]:
+        s, names = self._watch.swings, self._problem.names
+        for j in np.flatnonzero(s.swinging):
+            yield (
+                OSCILLATING,
+                f"{names.inputs[j]} keeps swinging by +-{s.sizes[2 * j] / 2:.3g}, every "
+                f"{s.lengths[2 * j :][:2].sum()} samples; check for a delay, a filter, a spring or "
+                "a gain that the model lacks, or tune the loop more gently",
+            )
+
+    def _lasting_errors(self, plan: Plan) -> Iterator[tuple[str, str]]:
+        r, problem = self._watch.errors, self._problem
+        aims, names = self._window[r.final :], problem.names.outputs
+        for i in np.flatnonzero(r.lasted >= LASTING):
+            left = (aims[i] - plan.prediction[-1, i]) / r.gap[i]
+            error, limits = f"{names[i]} stays {abs(r.gap[i]):.3g} from its reference", []
+            if left > _HINDERED:
+                limits = plan.active_limits
+            if hard := [name for name in limits if name.startswith("input_")]:
+                yield (
+                    SATURATED,
+                    f"{error}, with {', '.join(hard)} reached; check the load, the limit, and "
+                    "whether the reference is within reach",
+                )
+            if left > _KEPT:
+                cause = ", ".join(limits) or "the weights, the horizon and the model's gain"
+                yield STALLED, f"{error}, and the plan gets it no nearer; check {cause}"
+            elif abs(r.error[i]) > max(_FAR * r.asked[i], r.travel[i], abs(r.gap[i]) / 2):
+                reached = np.isfinite(problem.model.delays[i]) & (self._watch.loads.loaded > 0)
+                if not np.isfinite(self._scales.span[reached]).any():
+                    yield (
+                        MISMATCH,
+                        f"{error}, although each plan expects to close that; check its sensor "
+                        "and its drive, and their signs",
+                    )
