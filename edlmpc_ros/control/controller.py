@@ -136,14 +136,14 @@ class Controller:
         if self._angles:
             self._unwrap_reference(window)
         bridged, k, supervisor = estimator.bridged, estimator.k, self.supervisor
-        notable = supervisor.watch(window, k)
-        if ahead is not None:
-            window[self._drift] += ahead
         if self._extras:
             bridged |= self._fill_in(window, given, k)
-        law = self.law
+        notable, law, planned = supervisor.watch(window, k), self.law, supervisor.window
+        if ahead is not None:
+            window[self._drift] += ahead
+            planned[self._drift] += ahead
         result = StepResult(
-            law.solve(window, k, self.time_budget), k, law, window, supervisor.alerts
+            law.solve(planned, k, self.time_budget), k, law, window, supervisor.alerts
         )
         if notable:
             supervisor.judge(result)
@@ -151,7 +151,7 @@ class Controller:
         if self._adaptive:
             result.settle()
         if self._excited:
-            result.u = self._exciter.command(self.law, result, window)
+            result.u = self._exciter.command(law, result, window)
         window[self._command] = result.u
         if result.status is not Status.OK:
             self._refined_at = None

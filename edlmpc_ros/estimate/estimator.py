@@ -158,7 +158,7 @@ class Estimator:
             belief, self.innovation = self._filter.advance(before, sample, self.k)
             self._believe(belief)
             if not self.observer:
-                self.loads.tell(self.innovation)
+                self.loads.tell(sample.values, self.innovation)
                 self.loads.known(sample.disturbance_change or ())
             learns = self._adaptive and not self.observer
             if learns and self._measured > self._model.output_order + 1:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import inf
+from math import floor, inf, tau
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from edlmpc_ros.problem.problem import Problem
 _GAIN_LASTS, MEMORY = 8, 100
 # The readings that noise is judged from, and the differences of them that are taken.
 _KEPT, _WAYS = 5, 3
+_WILD = 10.0
 
 
 class Loads(Record):
@@ -62,6 +63,8 @@ class Loads(Record):
     disturbance: Floats
     load: Floats
     told: bool
+    reading: Floats
+    turn: Floats
     innovation: Floats
     spread: Floats
     given: Floats
@@ -169,16 +172,26 @@ def _find_noise(e: Loads, k: int) -> None:
         y, rough = e.readings[i * _KEPT :], e.roughness[i * _WAYS :]
         for back in range(1, _KEPT):
             y[_KEPT - back] = y[_KEPT - back - 1]
+        e.reading[i] = e.reading[i] if e.told else e.window[i]
         y[0] = e.window[i]
+        if abs(e.reading[i] - y[0]) < inf:
+            # An angle's reading has no whole turns.
+            y[0] += e.reading[i] - y[0] - e.turn[i] * floor((e.reading[i] - y[0]) / tau + 0.5)
         if e.in_a_row >= _KEPT:
             # Each factor takes the mean size of its difference to the standard deviation.
-            rough[0] += share * (0.28 * abs(y[0] - 3 * (y[1] - y[2]) - y[3]) - rough[0])
-            rough[1] += share * (0.886 * abs(y[0] - y[3]) - rough[1])
-            rough[2] += share * (0.886 * abs(y[0] - y[4]) - rough[2])
+            _average(rough, 0.28 * (y[0] - 3 * (y[1] - y[2]) - y[3]), share)
+            _average(rough[1:], 0.886 * (y[0] - y[3]), share)
+            _average(rough[2:], 0.886 * (y[0] - y[4]), share)
         found = e.given[i] if e.given[i] > 0 else min(rough[0], min(rough[1], rough[2]))
         e.noise[i] = found + 1e-9 * abs(y[0]) + 1e-12
         if abs(e.innovation[i]) < inf:
             e.spread[i] += share * (max(1.25 * abs(e.innovation[i]), found) - e.spread[i])
+
+
+def _average(mean: Floats, value: float, share: float) -> None:
+    """Once there is a mean, a single jump cannot raise it by much."""
+    most = _WILD * mean[0] + 1e-12 if share < 1 / _WILD else inf
+    mean[0] += share * (min(abs(value), most) - mean[0])
 
 
 class LoadEstimate:
@@ -187,7 +200,7 @@ class LoadEstimate:
     def __init__(self, problem: Problem, inputs: Sequence[int], channels: Sequence[int]) -> None:
         model = problem.model
         count, outputs, m = model.channel_count, model.output_count, model.input_count
-        sizes = dict.fromkeys(("known", "innovation", "spread", "noise"), outputs)
+        sizes = dict.fromkeys(("known", "reading", "innovation", "spread", "noise"), outputs)
         sizes |= {"readings": _KEPT * outputs, "roughness": _WAYS * outputs, "k": 1, "load": m}
         sizes |= {"value": count, "disturbance": count, "gain": count * m, "normal": m * m}
         source = model.at_rest(np.full(count, -1), np.arange(m), np.full(model.signal_count, -1))
@@ -208,6 +221,7 @@ class LoadEstimate:
         self._model, self.window = model, np.zeros(layout.size)
         e.window, e.previous, e.given, e.age = self.window, layout.previous, problem.noise, 0
         e.drift, e.bias = layout.drift.stop - model.output_count, layout.bias.start
+        e.turn = tau * np.isin(np.arange(e.outputs), problem.settings.angles)
         e.count, e.row, e.column = len(model.rows), model.rows, model.columns
         e.counted = ~np.isin(np.arange(e.channels), channels)
         e.loaded = np.isin(np.arange(e.inputs), inputs) & (not isinstance(model, AdaptiveModel))
@@ -232,10 +246,10 @@ class LoadEstimate:
             e.plain, e.derived = routines
             e.scratch = np.zeros(routines[0].state_size)
 
-    def tell(self, innovation: Array) -> None:
-        """Take a filter's own innovation, with NaN where there was no reading."""
+    def tell(self, readings: Array, innovation: Array) -> None:
+        """Take a sample's readings and a filter's own innovation, with NaN where there is none."""
         e = self.record
-        e.innovation[:], e.told = innovation, True
+        e.reading[:], e.innovation[:], e.told = readings, innovation, True
 
     def known(self, change: Sequence[float]) -> None:
         """Take a change of the disturbance that was announced, and so is no load."""

@@ -18,10 +18,13 @@ from edlmpc_ros.loop.route import Driving, Route
 from edlmpc_ros.loop.tuning import Tuning
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.solve.status import Status
+from edlmpc_ros.supervise.scales import scales_for
 
 _FOLLOWING, _JOINING, _TURNING = "following the path", "joining the path", "turning at the goal"
 _HEADING_TOLERANCE = 0.05
 _SLACK_SECONDS = 0.2
+# A base that is told to stand is watched for so many of the loop's response times.
+_STOPPING = 4
 
 
 class PlannedPath(NamedTuple):
@@ -62,6 +65,7 @@ class PathFollower(References):
         self._place: float | None = None
         self._speed, self._heard, self._phase = 0.0, 0, _JOINING
         self._stopped = self._arrived = False
+        self._stopping = 0
         self.standing, self.state = True, "waiting for a path"
 
     def receive(self, message: Any) -> None:
@@ -107,6 +111,7 @@ class PathFollower(References):
         """Take a sample and go towards the safe command as fast as the limits let, if standing."""
         controller = self._controller
         if not self.standing:
+            self._stopping = _STOPPING * scales_for(controller.problem).time
             return None
         controller.skip(readings, fractions=fractions, signals=signals)
         if (estimator := controller.estimator) is None:
@@ -120,7 +125,17 @@ class PathFollower(References):
         status = Status.BRIDGED if estimator.bridged else Status.OK
         controller.law.forget()
         controller.applied(u)
-        return StepResult((u, status, point), estimator.k, controller.law, estimator.window)
+        result = StepResult((u, status, point), estimator.k, controller.law, estimator.window)
+        # One that has come to rest may be pushed, or driven by another.
+        self._stopping -= 1
+        if self._stopping > 0:
+            estimator.window[problem.window.reference] = np.tile(
+                controller.outputs, problem.horizon
+            )
+            if controller.supervisor.watch(estimator.window, estimator.k):
+                controller.supervisor.judge(result)
+            result.alerts = controller.supervisor.alerts
+        return result
 
     @property
     def _under_way(self) -> bool:

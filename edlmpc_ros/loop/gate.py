@@ -39,6 +39,8 @@ class Gate:
         self.used = dict.fromkeys(tuning.measured, 0)
         # The value of each channel's last reading that did.
         self.readings = [math.nan] * count
+        # And of the last one that came while there was no history.
+        self.vetted = np.full(count, math.nan)
         self._reasons = [_SILENT] * count
         self._fit = dict.fromkeys(self.used, False)
         self._outliers = [OutlierWatch(angle, order) for angle in self._angles]
@@ -99,7 +101,7 @@ class Gate:
                 reason = _FROZEN
             if gap > self.tuning.timeout:
                 reason = f"came after {in_seconds(gap)}, which is more than safety.timeout"
-            self._fit[channel] = not reason
+            self._fit[channel], self.vetted[channel] = not reason, value
             self._reasons[channel] = reason or _SILENT
 
     @property

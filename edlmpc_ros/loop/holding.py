@@ -1,10 +1,11 @@
-"""An arm's safe command: brake, and then bear its weight, with no help from the sensors."""
+"""An arm's safe command: brake, and then bear its weight, even with no help from the sensors."""
 
 from collections import deque
 
 import numpy as np
 
-from edlmpc_ros.loop.node_clock import SECOND
+from edlmpc_ros.loop.node_clock import SECOND, nanoseconds
+from edlmpc_ros.loop.standstill import Standstill
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.rigid_body import RigidBody
 from edlmpc_ros.problem.problem import Problem
@@ -48,6 +49,17 @@ class Holding:
             self._stretches.append(self._stretch)
             self._stretch = []
 
+    def forget(self, k: int) -> None:
+        """Drop what was seen from sample k on, since the arm was pushing at something."""
+        self._stretch = []
+        while self._stretches and self._stretches[-1][-1][0] >= k:
+            self._stretches.pop()
+
+    def see(self, outputs: Array, taken: int, now: int) -> None:
+        """Take readings that come while the loop is stopped."""
+        if self._stop is not None:
+            self._stop.standstill.see(outputs[: len(self._stop.place)], taken, now)
+
     def command(self, problem: Problem, now: int, lasting: bool) -> "Array | None":
         """Return the safe command. A `lasting` one may have no successor, so it cannot brake."""
         model, limits = problem.model, problem.limits
@@ -55,7 +67,7 @@ class Holding:
             return None
         if self._stop is None:
             self._stop = _Stop(model, problem, self._regressor, now, self._motions())
-        u = self._stop.effort((now - self._stop.since) / SECOND, lasting)
+        u = self._stop.effort(now, lasting)
         return limits.nearest_input(u) if np.isfinite(u).all() else None
 
     def brakes(self, now: int) -> bool:
@@ -107,13 +119,14 @@ class _Stop:
         motions: list[tuple[Array, Array]],
     ) -> None:
         self._model, self.since = model, since
-        self._position, speed = model.motion(regressor)
+        self.standstill = Standstill(problem, nanoseconds(model.sample_time))
+        self.place, speed = model.motion(regressor)
         # A sensor that has jumped must not make the brake kick for long.
         fastest = problem.output_move_max[: len(speed)] / model.sample_time
         self._speed = np.clip(speed, -fastest, fastest)
         self._heavier = model.with_constants({"payload": model.constants["payload"] + 1})
         low, high = problem.limits.input_min, problem.limits.input_max
-        count, held = len(low), model.holding_input(self._position)
+        count, held = len(low), model.holding_input(self.place)
         usual = 3 * np.abs([held, *(effort for _, effort in motions)]).max() + 1e-9
         sizes = np.minimum(np.maximum(np.maximum(-low, high), 1e-9), 10 * usual)
         mass = sum(link.mass for link in model.arm.robot.links.values())
@@ -129,7 +142,7 @@ class _Stop:
             misses.append((effort - terms[:, 0]) * trust)
         self._unknowns = likely * _fit(np.vstack(rows), np.hstack(misses), count)
         self._unknowns[0] += 1
-        momentum = model.effort(self._position, np.zeros(count), self._speed) - held
+        momentum = model.effort(self.place, np.zeros(count), self._speed) - held
         room = np.maximum(np.where(momentum > 0, held - low, high - held), 1e-9)
         needed = (np.abs(momentum) / (_BRAKING * room)).max()
         self._seconds = float(np.clip(needed, _QUICKEST, _SLOWEST))
@@ -138,15 +151,17 @@ class _Stop:
         """Tell whether the arm still moves, so many seconds into the stop."""
         return 0 <= passed < self._seconds and np.abs(self._speed).max() > _SLIDING
 
-    def effort(self, passed: float, lasting: bool) -> Array:
-        """Return the effort for the sample that starts so many seconds into the stop."""
-        seconds, passed, sample_time = self._seconds, max(passed, 0.0), self._model.sample_time
+    def effort(self, now: int, lasting: bool) -> Array:
+        """Return the effort for the sample that starts now."""
+        seconds, sample_time = self._seconds, self._model.sample_time
+        passed = max((now - self.since) / SECOND, 0.0)
         left = max(1 - (passed + sample_time / 2) / seconds, 0.0)
-        position = self._position + self._speed * seconds * (1 - left**2) / 2
+        position = self.place + self._speed * seconds * (1 - left**2) / 2
         share = 0.0 if lasting else min(max((seconds - passed) / sample_time, 0.0), 1.0)
         # Friction is made up for. Left to help, it would turn a light joint back and set it going.
         speed, braking = bool(share) * left * self._speed, share * self._speed / seconds
-        return self._terms(position, speed, -braking) @ self._unknowns
+        position, feedback = self.standstill.steady(position, speed, now)
+        return self._terms(position, speed, -braking) @ self._unknowns + feedback * (not lasting)
 
     def _terms(self, position: Array, speed: Array, acceleration: Array) -> Array:
         """Return the efforts of the model, a kilogram more, offsets, and two kinds of friction."""

@@ -38,11 +38,13 @@ def answer(
         readings = gate.admit(Slot(values, slot), -1, slot)
         if reason := gate.fault(slot):
             stepper.signal(Event.SILENCE, reason)
-    elif stepper.state.startable:
+    else:
         measured = stepper.tuning.measured
         gate.vet(measured, [values[channel] for channel in measured], slot, 0)
         readings = np.array(values)
-        if gate.fit_to_start or stepper.state is not State.TIMED_OUT:
+        if stepper.state is State.STOPPED:
+            stepper.stand_by(slot, slot)
+        elif gate.fit_to_start or stepper.state is not State.TIMED_OUT:
             if not moment.k and stepper.result is not None:
                 stepper.actuator.last = None
             stepper.begin(readings, moment.k, slot, signals)

@@ -8,7 +8,7 @@ import numpy as np
 from edlmpc_ros.estimate.estimator import MAX_LATENESS
 from edlmpc_ros.loop.latency import Latencies
 from edlmpc_ros.loop.message import Moment
-from edlmpc_ros.loop.node_clock import MILLISECOND, NodeClock, in_seconds
+from edlmpc_ros.loop.node_clock import MILLISECOND, SECOND, NodeClock, in_seconds
 from edlmpc_ros.loop.sources import Slot, Source, Sources
 from edlmpc_ros.loop.states import Event, State
 from edlmpc_ros.loop.stepper import Stepper
@@ -41,7 +41,7 @@ class RealTime:
         self._slot = self._tick = 0
         self._stepped, self._ticks = clock.now(), 0
         # Whether the last step came too late for several samples.
-        self._behind = False
+        self._behind = self._told = False
         self._off_beat = 0
         # How long after its slot a reading still belongs to it, and how long one is awaited.
         self._boundary = self._wait = self._period // 4
@@ -80,6 +80,8 @@ class RealTime:
             source.queue.clear()
             gap *= stepper.state is State.TIMED_OUT
             stepper.gate.vet(source.channels, reading.values, reading.time + source.to_grid, gap)
+        if stepper.state is State.STOPPED and self.sources.lead in taken:
+            stepper.stand_by(self.sources.lead.clock.time, now)
         if stepper.state is State.TIMED_OUT:
             stepper.reason = stepper.gate.objections() or stepper.reason
         if taken and not more and stepper.state.startable and stepper.gate.fit_to_start:
@@ -149,12 +151,28 @@ class RealTime:
             readings, self._slot = np.full(self._count, math.nan), self._slot + period
         self._step(readings, None, None if lag else lead.latest.stamp, now)
         self._schedule(True)
-        for source in self.sources.all if stepper.notes.counts["steps"] == 1 else ():
-            if max(source.clock.other_lags() or (), default=0) and not source.clock.foreign:
-                name = stepper.tuning.values["outputs"][source.channels[0]]
+
+    def _tell_of_the_sensors(self) -> None:
+        """Say once what a user would not expect of them. A rate shows only after a few samples."""
+        stepper, lead = self._stepper, self.sources.lead
+        self._told = True
+        for source in self.sources.all:
+            name, clock = stepper.tuning.values["outputs"][source.channels[0]], source.clock
+            if source is lead and clock.paced and clock.interval > 1.3 * self._period:
+                stepper.notes.warn(
+                    "slow sensor",
+                    f"{name} comes at {SECOND / clock.interval:.3g} Hz, but sample_time is for "
+                    f"{SECOND / self._period:.3g} Hz; a drive that takes commands no faster makes "
+                    "the loop swing, so match the two, as by ros2_control's update_rate",
+                )
+            if clock.lag:
+                late = in_seconds(clock.lag * self._period)
+                text = f"by its stamps, {name} comes {late} late; allowing for that"
+                stepper.notes.warn("latency", text, "trailing")
+            elif max(clock.other_lags() or (), default=0) and not clock.foreign:
                 stepper.notes.warn(
                     "latency",
-                    f"the stamps of {name} trail by {in_seconds(source.clock.trail)}; taking that "
+                    f"the stamps of {name} trail by {in_seconds(clock.trail)}; taking that "
                     "for an offset of its clock, unless its response shows latency",
                     "trailing",
                 )
@@ -233,6 +251,8 @@ class RealTime:
             self._file(readings, slot.fractions)
             self._follow_lead(found)
             self._mind_latencies(slots)
+            if not self._told and self.sources.lead.clock.timed:
+                self._tell_of_the_sensors()
             self._schedule(False)
 
     def _revise(self, slot: Slot, age: int) -> None:

@@ -89,6 +89,8 @@ class References:
         self.tuning, self._notes, self._period = tuning, notes, period
         self._angles = set(tuning.law.problem.settings.angles)
         self._velocities = velocity_channels(tuning.values, ("reference", "measurement"))
+        arm = tuning.values["model.type"] == "urdf"
+        self._positions = set(tuning.measured if arm else tuning.origins.values())
         self._incoming: deque[Message | Hold] = deque(maxlen=MAX_QUEUED)
         self._tracks: dict[int, Track] = {}
         # The top speed of each trajectory, and when each setpoint was last given.
@@ -147,6 +149,15 @@ class References:
                 values = track.at(times)
                 np.copyto(rows[:, channel], values, where=values == values)
         self._latest = rows[0]
+        return rows
+
+    def eased(self, rows: Array) -> Array:
+        """Return rows whose trajectories go at half their speed, for a plant that is held up.
+
+        A plan leads a plant that has to start by about twice as much as one that is moving.
+        """
+        moving, rows = list(self._speeds), rows.copy()
+        rows[:, moving] = (rows[:, moving] + rows[0, moving]) / 2
         return rows
 
     def rejoin(self, request: Rejoin) -> None:
@@ -244,16 +255,19 @@ class References:
             self._first = outputs.copy()
             self._latest = self._base(moment.k, 1)[0]
         moving = [one for one in self._speeds if self._tracks[one].end > self._slot]
-        for channel in moving:
-            stop = channel in self._velocities and self.tuning.idle is not None
-            self._hold(channel, (self._rest if stop else outputs)[channel], moment.slot)
-            if channel not in self._velocities:
-                del self._given[channel]
+        # Only a standing order, as the setpoint of a temperature is, still holds.
+        for channel in range(len(outputs)):
+            if channel in self._velocities:
+                if channel in moving:
+                    idle = self.tuning.idle is not None
+                    self._hold(channel, (self._rest if idle else outputs)[channel], moment.slot)
+                elif channel in self._speeds:
+                    self._tracks[channel] = Track.constant(self._tracks[channel].terms[-1, 0])
+                continue
+            self._first[channel] = outputs[channel]
+            if channel in self._speeds or (channel in self._tracks and channel in self._positions):
+                self._hold(channel, outputs[channel], None)
         self._slot = moment.slot
-        for channel in self._speeds:
-            # The grid may have moved, and a finished move stays finished.
-            self._tracks[channel] = Track.constant(self._tracks[channel].terms[-1, 0])
-        self._rejoin(list(self._speeds), outputs[None], moment.slot, 0)
         if moving:
             self.aborted = True
             self._say("the trajectory is aborted, since the loop stood; holding where the plant is")

@@ -75,6 +75,11 @@ class SensorClock:
         return self._pace > 0 or not self.foreign
 
     @property
+    def timed(self) -> bool:
+        """Whether enough samples have come to know their `interval`."""
+        return len(self._gaps) == self._gaps.maxlen
+
+    @property
     def age(self) -> int:
         """How old the last sample is believed to have been when it came."""
         return self.lateness + self.lag * self._period

@@ -69,7 +69,9 @@ class Stepper:
         self.solve_time = self.longest_solve = 0.0
         # The last step's slot, the time of the last one that did not fail, and since when each
         # output's error has been too large.
-        self.slot = self._healthy = 0
+        self.slot = self._healthy = self._safe_since = 0
+        # Whether the plant goes on by itself, and does not wait for each command.
+        self.paced = False
         self._astray: dict[int, int] = {}
 
     def signal(self, event: Event, reason: str = "") -> None:
@@ -139,10 +141,15 @@ class Stepper:
         names = ", ".join(self.tuning.values["inputs"][channel] for channel in silent)
         return names and f"applied.topic says nothing of {names}"
 
+    def stand_by(self, taken: int, now: int) -> None:
+        """Let the safe command have the readings that come while the loop is stopped."""
+        if self.holding and self.gate.fit_to_start:
+            self.holding.see(self.gate.vetted.copy(), taken, now)
+
     def fall_back(self, stamp: int, now: int, last: bool = False) -> Array:
         """Send the safe command, if any command has gone out, and return it."""
         safe = self.actuator.safe_command(self.wanted)
-        if self.result is None:
+        if self.result is None or self._lapsed(now):
             return safe
         values = self.wanted.values
         if self.holding and not (values["safety.input"] or values["safety.hold"]):
@@ -174,9 +181,15 @@ class Stepper:
             self.measurement = np.where(np.isfinite(readings), readings, self.measurement)
         else:
             self.measurement = readings if whole else self._best_known(readings)
-        self._rejoin(moment, now, before)
+        supervisor = controller.estimator and controller.supervisor
+        held = bool(supervisor and supervisor.held)
+        self._rejoin(moment, now, before, held)
         count = controller.problem.horizon + 1
         rows = self.references.rows(moment, count, self.measurement)
+        if held:
+            rows = self.references.eased(rows)
+        if supervisor and self.follower:
+            supervisor.ask(rows[0])
         if disturbance is None:
             disturbance = self.disturbances.rows(moment, count, tuning.disturbance_timeout)
         if not moment.exact:
@@ -193,6 +206,7 @@ class Stepper:
 
         self.solve_time = perf_counter() - started
         self.result, self.reference, self.slot = result, rows[0], moment.slot
+        self.paced, self._safe_since = not moment.exact, 0
         # A base that stands is not driven, so nothing is promised of it.
         self.gate.promise, self.gate.fresh = None if stands else (result, rows[0]), {}
         self._count(result, now)
@@ -208,6 +222,8 @@ class Stepper:
         if self.holding and (regressor := controller.regressor) is not None:
             trusted = whole and not self.actuator.overridden
             self.holding.watch(result.k, regressor, sent, self.errors, trusted)
+            if controller.supervisor.held:
+                self.holding.forget(result.k - controller.supervisor.stood)
         if tuning.max_error is not None:
             self._watch_errors(tuning.max_error, now)
         if result.alerts:
@@ -222,6 +238,14 @@ class Stepper:
         errors, angles = self.reference - self.measurement, list(self.controller.settings.angles)
         errors[angles] = wrap(errors[angles])
         return errors
+
+    def _lapsed(self, now: int) -> bool:
+        """A position is held for ever, and a drive that comes back elsewhere would leap to it."""
+        tuning = self.wanted
+        positions = len(tuning.origins) == len(tuning.held) and tuning.held.all()
+        waits = self.state in (State.TIMED_OUT, State.STOPPED) and self.paced
+        self._safe_since = (self._safe_since or now) if waits else 0
+        return bool(positions and waits and now - self._safe_since > tuning.timeout)
 
     def _first_estimate(self, outputs: Array, signals: "Array | None") -> Array:
         """Return the outputs that the controller is about to start from."""
@@ -238,7 +262,7 @@ class Stepper:
         known = estimator.expected(-1, None) if estimator else self.measurement
         return np.where(np.isfinite(readings), readings, known)
 
-    def _rejoin(self, moment: Moment, now: int, before: Array) -> None:
+    def _rejoin(self, moment: Moment, now: int, before: Array, held: bool) -> None:
         """Keep a trajectory from running away while the plant could not be made to follow it."""
         tuning, gate, overridden = self.tuning, self.gate, self.actuator.overridden
         gap, patience, believed = moment.slot - self.slot, 0, True
@@ -252,7 +276,7 @@ class Stepper:
             patience = _FOR_EVER if gate.doubts(channels) else _LONG_GAP * self.period
         elif (span := max(gate.fresh.values(), default=0)) > tuning.usual_timeout:
             channels = [*gate.fresh, *tuning.unmeasured]
-        elif self.controller.estimator and self.controller.supervisor.held:
+        elif held:
             channels, span = list(range(len(self.measurement))), 2 * tuning.usual_timeout
         elif channels := self.references.waiting:
             span = 2 * tuning.usual_timeout

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import floor, tau
+
 from edlmpc_ros.estimate.loads import Loads
 from edlmpc_ros.native.record import Floats, Ints, Record
 
@@ -18,11 +20,16 @@ class Errors(Record):
     the part of it that the reference's moves made, and no disturbance. `gap` is the mean distance
     from the final row in the last `block` of samples, and `lasted` counts the blocks in which it
     has not shrunk. `asked` is how far the reference has ever been from where the output began.
+
+    The reference of a base is `steered` from its pose, so the error is from the `path` instead.
     """
 
     first: int
     final: int
     block: int
+    steered: bool
+    path: Floats
+    passed: Floats
     weight: Floats
     aim: Floats
     pace: Floats
@@ -51,8 +58,14 @@ def follow_errors(r: Errors, e: Loads) -> bool:
             r.aim[i] = r.start[i] = x[i]
         aim, gap = x[r.first + i], x[r.final + i] - x[i]
         r.error[i], r.pace[i] = r.aim[i] - x[i], aim - r.aim[i]
-        r.aim[i], ahead = aim, aim - x[i]
-        r.owed[i] = min(max(r.owed[i] + r.pace[i], min(ahead, 0.0)), max(ahead, 0.0))
+        ahead, moved, r.aim[i] = aim - x[i], r.pace[i], aim
+        if r.steered:
+            r.error[i], r.pace[i] = (
+                short_way(r.path[i] - x[i], i),
+                short_way(r.path[i] - r.passed[i], i),
+            )
+            r.passed[i] = r.path[i]
+        r.owed[i] = min(max(r.owed[i] + moved, min(ahead, 0.0)), max(ahead, 0.0))
         r.asked[i] = max(r.asked[i], abs(aim - r.start[i]))
         r.peak[i] = max(r.peak[i], abs(gap))
         r.total[i] += gap
@@ -66,3 +79,8 @@ def follow_errors(r: Errors, e: Loads) -> bool:
             notable = notable or r.lasted[i] >= LASTING
             r.gap[i] = gap
     return notable
+
+
+def short_way(difference: float, output: int) -> float:
+    """Return a difference of one of a base's outputs, of which the third is its heading."""
+    return difference - tau * floor(difference / tau + 0.5) if output == 2 else difference

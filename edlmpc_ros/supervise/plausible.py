@@ -16,8 +16,9 @@ class Plausible(Record):
     """A load is at most `most` from none or from the `first` one, but for noise, which is `doubt`.
 
     `beyond` counts the samples for which it was more. Only if `bounded` is the rest not fought.
+    The `excess` is that rest as a share of what is.
 
-    A load is a force that the plant gives way to. So while an output stands at its `place`, though
+    A load is a force that the plant gives way to. So while an output has `stood` at its `place`, though
     its reference has left, the load on an input that `reaches` it grows by `friction` at most from
     what it was `before`. More is a hold-up, and `held` counts its samples. That load is `pinned`
     to what it was, until the output has moved by its `slack`.
@@ -34,14 +35,15 @@ class Plausible(Record):
     place: Floats
     slack: Floats
     before: Floats
+    stood: Ints
     held: Ints
     pinned: Ints
-    biased: bool
+    excess: Floats
 
 
 def bound_loads(p: Plausible, e: Loads, r: Errors, u: Floats, load: Floats) -> bool:
     """Take the smoothed inputs and loads. Tell whether there is something to judge."""
-    notable = p.biased = False
+    notable = False
     for i in range(e.outputs):
         notable = notable or p.held[i] > 0
         _follow_output(p, e, r, load, i)
@@ -55,11 +57,11 @@ def bound_loads(p: Plausible, e: Loads, r: Errors, u: Floats, load: Floats) -> b
         outside = load[j] < low or load[j] > high
         p.beyond[j] = min(p.beyond[j] + 1, 2 * p.patience) if outside else max(p.beyond[j] - 1, 0)
         fought = min(max(e.load[j], low), high) if p.bounded else e.load[j]
+        p.excess[j] = e.load[j] / fought - 1 if fought != e.load[j] else 0.0
         for i in range(e.outputs):
             if p.held[i] and p.pinned[i * e.inputs + j]:
                 fought = p.before[i * e.inputs + j]
         if fought != e.load[j]:
-            p.biased = True
             for c in range(e.channels):
                 e.window[e.bias + c] -= e.gain[c * e.inputs + j] * (e.load[j] - fought)
     return notable
@@ -78,8 +80,9 @@ def _follow_output(p: Plausible, e: Loads, r: Errors, load: Floats, i: int) -> N
     p.held[i] = p.held[i] + 1 if p.held[i] and stands else 0
     # Until the reference has left, a load may drift as it likes.
     asked = r.weight[i] > 0 and abs(r.owed[i]) > noise
+    p.stood[i] = p.stood[i] + 1 if stands and (asked or p.held[i] > 0) else 0
     for j in range(e.inputs):
-        if not (stands and (asked or p.held[i] > 0)):
+        if not p.stood[i]:
             p.place[i], p.before[row + j], p.pinned[row + j] = y, load[j], 0
         elif p.reaches[row + j] and _is_pushing(p, j, load[j] - p.before[row + j]):
             p.pinned[row + j], p.held[i] = 1, max(p.held[i], 1)

@@ -13,10 +13,10 @@ from edlmpc_ros.native.record import Record
 from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.supervise.errors import LASTING, Errors
 from edlmpc_ros.supervise.plausible import Plausible
-from edlmpc_ros.supervise.reckoning import LOST, TURNED, Reckoning
+from edlmpc_ros.supervise.reckoning import Reckoning
 from edlmpc_ros.supervise.scales import scales_for
 from edlmpc_ros.supervise.swings import Swings
-from edlmpc_ros.supervise.watch import NOTABLE, Watch, watch
+from edlmpc_ros.supervise.watch import Watch, watch
 
 MISMATCH, STALLED, SATURATED, OSCILLATING = "mismatch", "stalled", "saturated", "oscillating"
 NO_ALERTS: Mapping[str, str] = MappingProxyType({})
@@ -45,24 +45,22 @@ def _zeros(kind: type[Record], size: int, **sizes: int) -> dict[str, Array]:
 class Supervisor:
     """Watches the steps of one history. `alerts` takes each name to what was seen.
 
-    `held` lists the outputs that stand although they are driven, and `holding` their inputs.
+    `held` lists the outputs that stand although they are driven.
     """
 
     def __init__(self, problem: Problem, loads: LoadEstimate) -> None:
         outputs, m = problem.model.output_count, problem.model.input_count
         pairs = dict.fromkeys(("reaches", "before", "pinned"), outputs * m)
-        pairs |= dict.fromkeys(("place", "slack", "held"), outputs)
-        twice = dict.fromkeys(("seen", "sizes", "lengths"), 2 * m)
+        pairs |= dict.fromkeys(("place", "slack", "stood", "held"), outputs)
         self._watch = Watch(
             errors=Errors(**_zeros(Errors, outputs)),
             plausible=Plausible(**_zeros(Plausible, m, **pairs)),
-            swings=Swings(**_zeros(Swings, m, ranges=m * (4 * outputs + 2), **twice)),
+            swings=Swings(**_zeros(Swings, m, ranges=m * (4 * outputs + 4), seen=2 * m)),
             **_zeros(Watch, 2 * m),
         )
         self._run, self._address = compiled(watch), self._watch.address
         self.alerts, self._lasting = NO_ALERTS, list[tuple[str, str]]()
         self.held: list[int] = []
-        self.holding: list[int] = []
         self.adopt(problem, loads)
 
     @staticmethod
@@ -75,7 +73,7 @@ class Supervisor:
         """Go on under other settings, with all that has been seen."""
         w, model, layout, settings = self._watch, problem.model, problem.window, problem.settings
         scales = self._scales = scales_for(problem)
-        self._problem, self._window, self._bias = problem, loads.window, layout.bias
+        self._problem, self.window = problem, loads.window
         w.loads, w.on = loads.record, settings.supervise and not settings.excitation.open_loop
         time = scales.time
         w.last_input, w.smoothing = layout.last_input.start, min(8 / time, 0.6)
@@ -89,28 +87,35 @@ class Supervisor:
             w.reckoning = None
         else:
             past = model.input_start
-            d = w.reckoning = w.reckoning or Reckoning(**_zeros(Reckoning, max(past, 6)))
+            d = w.reckoning = w.reckoning or Reckoning(
+                **_zeros(Reckoning, max(past, 6, model.input_count))
+            )
             d.past, d.hidden = past, np.resize(np.arange(model.channel_count) >= 3, past)
             d.leak, d.smoothing, d.patience = 1 / time, min(6 / time, 0.5), time
         if not w.on:
-            self.alerts, self.held, self.holding = NO_ALERTS, [], []
+            self.alerts, self.held = NO_ALERTS, []
+
+    @property
+    def stood(self) -> int:
+        """For how many samples the `held` outputs have stood."""
+        return int(self._watch.plausible.stood[self.held].max(initial=0))
+
+    def ask(self, pose: Array) -> None:
+        """Take the point of its path that a base has reached."""
+        errors = self._watch.errors
+        errors.steered, errors.path[:] = True, pose
 
     def watch(self, window: Array, k: int) -> bool:
-        """Take a step's window before it is solved, and bound its disturbance.
+        """Take a step's window, and tell whether there is something to `judge` after the solve.
 
-        Returns whether there is something to `judge`.
+        The plan is to be made on `window`, which has only as much disturbance as is plausible.
         """
-        self._window[:] = window
-        if not (found := self._run(self._address, k)):
-            return False
-        window[self._bias] = self._window[self._bias]
-        return bool(found == NOTABLE)
+        self.window[:] = window
+        return self._run(self._address, k)
 
     def judge(self, plan: Plan) -> None:
         """Bring the alerts up to date."""
-        p = self._watch.plausible
-        self.held = np.flatnonzero(p.held).tolist()
-        self.holding = np.flatnonzero(p.pinned.reshape(len(p.held), -1).any(axis=0)).tolist()
+        self.held = np.flatnonzero(self._watch.plausible.held).tolist()
         if self._watch.errors.ended:
             self._lasting = list(self._lasting_errors(plan))
         found: dict[str, str] = {}
@@ -129,7 +134,7 @@ class Supervisor:
                     f"{names.outputs[i]} stands at {p.place[i]:.4g} although {', '.join(inputs)} "
                     "should move it; check for a jam, a drive that is off, or a dead sensor",
                 )
-        if (d := w.reckoning) and d.lost[0] > LOST:
+        if (d := w.reckoning) and d.astray:
             by_model, seen = np.hypot(*d.moves[:2]), np.hypot(*(d.moves[:2] + d.moves[3:5]))
             way = "in another direction" if abs(seen - by_model) < 0.3 * by_model else "in all"
             yield (
@@ -138,7 +143,7 @@ class Supervisor:
                 f"{way}, where the commands give {by_model / names.sample_time:.2g}; check the "
                 "odometry, its heading and the wheels, and wire applied.topic behind a monitor",
             )
-        if d and d.lost[1] > TURNED:
+        if d and d.askew:
             by_model, seen = (np.cumsum(d.moves[2:6:3]) / names.sample_time).tolist()
             yield (
                 MISMATCH,
@@ -160,14 +165,14 @@ class Supervisor:
         for j in np.flatnonzero(s.swinging):
             yield (
                 OSCILLATING,
-                f"{names.inputs[j]} keeps swinging by +-{s.sizes[2 * j] / 2:.3g}, every "
-                f"{s.lengths[2 * j :][:2].sum()} samples; check for a delay, a filter, a spring or "
+                f"{names.inputs[j]} keeps swinging by +-{s.size[j] / 2:.3g}, every "
+                f"{s.period[j]} samples; check for a delay, a filter, a spring or "
                 "a gain that the model lacks, or tune the loop more gently",
             )
 
     def _lasting_errors(self, plan: Plan) -> Iterator[tuple[str, str]]:
         r, problem = self._watch.errors, self._problem
-        aims, names = self._window[r.final :], problem.names.outputs
+        aims, names = self.window[r.final :], problem.names.outputs
         for i in np.flatnonzero(r.lasted >= LASTING):
             left = (aims[i] - plan.prediction[-1, i]) / r.gap[i]
             error, limits = f"{names[i]} stays {abs(r.gap[i]):.3g} from its reference", []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import inf, pi
+from math import inf, tau
 
 from edlmpc_ros.estimate.loads import Loads
 from edlmpc_ros.native.record import Floats, Ints, Record
@@ -10,18 +10,18 @@ from edlmpc_ros.supervise.errors import NOISY, Errors
 
 # Shares of an input's range: a swing that counts, and one that counts even if it is irregular.
 _LEAST, _WILD = 0.05, 0.5
-# A swing ends when the input has come back by this share of it.
+# An input has turned when it has come back by this share of its way.
 _TURNED = 0.3
-# So many swings in a row are an oscillation, if the last is this share of the largest.
-_SWINGS, _SUSTAINED = 6, 0.7
+# So many cycles in a row are an oscillation, if the last is this share of the largest.
+_CYCLES, _SUSTAINED = 3, 0.7
 
 
 class Swings(Record):
-    """Each input runs from one turning point, its `origin`, to an `extreme`, in `length` samples.
+    """Each input runs from one turning point, its `origin`, to an `extreme`. Two make a cycle.
 
-    The `sizes` and `lengths` of the two swings before are kept, and the `count` and `duration` of
-    those in a row that were like them. `ranges` has the least and the most in this swing of each
-    output's error and reference's pace, and then of the input with its load.
+    The present cycle has a `length`, and the last one had a `size` and a `period`. Those in a row
+    that were alike have a `count` and a `duration`. `ranges` has the least and the most in this
+    cycle of each output's error and reference's pace, of the input, and of it with its load.
     """
 
     on: bool
@@ -31,8 +31,8 @@ class Swings(Record):
     origin: Floats
     extreme: Floats
     length: Ints
-    sizes: Floats
-    lengths: Ints
+    size: Floats
+    period: Ints
     largest: Floats
     count: Floats
     duration: Floats
@@ -42,26 +42,31 @@ class Swings(Record):
 
 def follow_swings(s: Swings, e: Loads, r: Errors, u: Floats, load: Floats) -> bool:
     """Take a sample. Tell whether an input has begun or ended `swinging`."""
-    notable, width = False, 4 * e.outputs + 2
+    notable, width = False, 4 * e.outputs + 4
     for j in range(e.inputs if s.on else 0):
         ranges, seen, was = s.ranges[j * width :], s.seen[2 * j :], s.swinging[j]
         if r.samples == 1:
-            s.origin[j] = s.extreme[j] = seen[0] = seen[1] = u[j]
-        _widen(seen, u[j], False)
+            s.origin[j] = s.extreme[j] = u[j]
+        _widen(seen, u[j], r.samples == 1)
         span = s.span[j] if s.span[j] < inf else seen[1] - seen[0]
         s.length[j] += 1
+        anew, own = s.length[j] == 1, ranges[4 * e.outputs :]
         for i in range(e.outputs):
-            _widen(ranges[4 * i :], r.error[i], s.length[j] == 1)
-            _widen(ranges[4 * i + 2 :], r.pace[i], s.length[j] == 1)
-        _widen(ranges[4 * e.outputs :], u[j] + load[j], s.length[j] == 1)
-        size = s.extreme[j] - s.origin[j]
-        if (u[j] - s.extreme[j]) * size >= 0:
+            _widen(ranges[4 * i :], r.error[i], anew)
+            _widen(ranges[4 * i + 2 :], r.pace[i], anew)
+        _widen(own, u[j], anew)
+        _widen(own[2:], u[j] + load[j], anew)
+        way = s.extreme[j] - s.origin[j]
+        if (u[j] - s.extreme[j]) * way >= 0:
             s.extreme[j] = u[j]
-        elif abs(u[j] - s.extreme[j]) > max(_TURNED * abs(size), 0.5 * _LEAST * span):
-            unasked = _is_unasked(e, r, ranges, s.length[j], abs(size))
-            _end_swing(s, j, abs(size), span, unasked)
-            s.origin[j], s.extreme[j], s.length[j] = s.extreme[j], u[j], 0
-        if s.length[j] > 2 * max(s.lengths[2 * j], s.lengths[2 * j + 1]) + s.patience:
+        elif abs(u[j] - s.extreme[j]) > max(_TURNED * abs(way), 0.5 * _LEAST * span):
+            s.origin[j], s.extreme[j] = s.extreme[j], u[j]
+            if way > 0:
+                # A command that only cancels a swinging load leaves their sum at rest.
+                size = own[1] - own[0]
+                acts = size > _LEAST * span and own[3] - own[2] > 0.5 * size
+                _end_cycle(s, j, size, acts and _is_unasked(e, r, ranges, s.length[j]))
+        if s.length[j] > 2 * s.period[j] + s.patience:
             s.count[j], s.duration[j], s.swinging[j] = 0.0, 0.0, 0
         notable = notable or s.swinging[j] != was
     return notable
@@ -72,37 +77,31 @@ def _widen(ends: Floats, value: float, anew: bool) -> None:
     ends[1] = value if anew else max(ends[1], value)
 
 
-def _is_unasked(e: Loads, r: Errors, ranges: Floats, length: int, size: float) -> bool:
-    """The errors swing by more than noise and the reference's own swing, in the weights' units.
-
-    A command that only cancels a swinging load leaves their sum at rest.
-    """
+def _is_unasked(e: Loads, r: Errors, ranges: Floats, length: int) -> bool:
+    """The errors swing by more than noise and the reference's own swing, in the weights' units."""
     swing = asked = 0.0
     for i in range(e.outputs):
         error = ranges[4 * i + 1] - ranges[4 * i]
-        own = (ranges[4 * i + 3] - ranges[4 * i + 2]) * max(length / pi, 1.0)
+        own = (ranges[4 * i + 3] - ranges[4 * i + 2]) * max(length / tau, 1.0)
         swing += r.weight[i] * error * error * (error > 1.5 * NOISY * e.noise[i])
-        asked += r.weight[i] * own * own
-    acts = ranges[4 * e.outputs + 1] - ranges[4 * e.outputs] > 0.5 * size
-    return acts and swing > 4 * asked
+        # How fast a base gets along its path is its own doing.
+        asked += 0.0 if r.steered and i < 2 else r.weight[i] * own * own
+    return swing > 4 * asked
 
 
-def _end_swing(s: Swings, j: int, size: float, span: float, unasked: bool) -> None:
-    sizes, lengths, length = s.sizes[2 * j :], s.lengths[2 * j :], s.length[j]
-    regular = abs(length - lengths[1]) <= 1 + 0.25 * length and size > _SUSTAINED * sizes[1]
-    wild = s.span[j] < inf and size > _WILD * span
-    if unasked and size > _LEAST * span and (regular or wild):
+def _end_cycle(s: Swings, j: int, size: float, unasked: bool) -> None:
+    length = s.length[j]
+    regular = abs(length - s.period[j]) <= 1 + 0.25 * length
+    lasts = size > _SUSTAINED * s.largest[j] and (regular or size > _WILD * s.span[j])
+    if unasked and lasts:
         s.count[j] += 1
         s.duration[j] += length
+        s.largest[j] = max(s.largest[j], size)
     else:
-        # Where several modes beat, one odd swing does not undo the evidence.
-        s.count[j], s.duration[j] = s.count[j] / 2, s.duration[j] / 2
-    s.largest[j] = max(s.largest[j], size) if s.count[j] > 1 else size
-    if max(size, sizes[0]) < _SUSTAINED * s.largest[j]:
+        # Where several modes beat, one odd cycle does not undo the evidence.
         s.count[j], s.duration[j], s.largest[j] = s.count[j] / 2, s.duration[j] / 2, size
-    sizes[1], lengths[1] = sizes[0], lengths[0]
-    sizes[0], lengths[0] = size, length
-    if s.count[j] >= _SWINGS and s.duration[j] >= s.patience:
+    s.size[j], s.period[j], s.length[j] = size, length, 0
+    if s.count[j] >= _CYCLES and s.duration[j] >= s.patience:
         s.swinging[j] = 1
-    elif s.count[j] < 2:
+    elif s.count[j] < 1:
         s.swinging[j] = 0

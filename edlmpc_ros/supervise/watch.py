@@ -11,9 +11,6 @@ from edlmpc_ros.supervise.plausible import Plausible, bound_loads
 from edlmpc_ros.supervise.reckoning import Reckoning, reckon
 from edlmpc_ros.supervise.swings import Swings, follow_swings
 
-# What `watch` returns: nothing to do, the bias has changed, or there is something to judge too.
-QUIET, BIASED, NOTABLE = 0, 1, 2
-
 
 class Watch(Record):
     """The parts, and where the window has its `last_input`.
@@ -35,17 +32,17 @@ class Watch(Record):
     samples: int
 
 
-def watch(w: Watch, k: int) -> int:
-    """Take the window of sample k."""
+def watch(w: Watch, k: int) -> bool:
+    """Take the window of sample k. Tell whether there is something to judge."""
     e = w.loads
     skipped = k != e.last + 1
     if not (update(e, k) and w.on):
-        return QUIET
+        return False
     total = 0.0
     for i in range(e.outputs):
         total += e.window[w.errors.first + i] + e.window[w.errors.final + i]
     if not abs(total) < inf:
-        return QUIET
+        return False
     u = e.window[w.last_input :]
     _smooth(w, u)
     load = w.smooth[e.inputs :]
@@ -54,9 +51,9 @@ def watch(w: Watch, k: int) -> int:
         notable = True
     if bound_loads(w.plausible, e, w.errors, w.smooth, load):
         notable = True
-    if w.reckoning and reckon(w.reckoning, e, skipped):
+    if w.reckoning and reckon(w.reckoning, e, w.plausible.excess, skipped):
         notable = True
-    return NOTABLE if notable else BIASED if w.plausible.biased else QUIET
+    return notable
 
 
 def _smooth(w: Watch, u: Floats) -> None:
