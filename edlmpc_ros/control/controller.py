@@ -26,7 +26,7 @@ from edlmpc_ros.supervise.supervisor import Supervisor
 # The sampling of differential equations is checked at every so many steps, and after a bad one.
 _REFINING_STEPS = 8
 # A running controller keeps its filter until rounding is this many times worse than a new one's.
-_LEEWAY = 1000.0
+_LEEWAY = 100.0
 
 
 def working_form(model: Model, settings: Settings, leeway: float = 1.0) -> Model:

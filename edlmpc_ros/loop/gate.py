@@ -72,7 +72,7 @@ class Gate:
         oldest = min(max(timeout, self._period), (MAX_LATENESS - 1) * self._period)
         for source, places in sources.covered_by(channels):
             own, clock = [values[place] for place in places], source.clock
-            verdict = clock.place(stamp, own, now, min(timeout, self.tuning.usual_timeout))
+            verdict = clock.place(stamp, own, now, min(timeout, self.tuning.usual_timeout), True)
             if verdict is Stamp.STEPPED:
                 name = self._names[source.channels[0]]
                 self._notes.warn("clock steps", f"the clock of {name} has stepped; following it")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edlmpc_ros.loop.angles import wrap
 from edlmpc_ros.loop.braking import brake
 from edlmpc_ros.loop.joining import join
 from edlmpc_ros.loop.message import Message, Moment
@@ -108,6 +109,7 @@ class References:
         self._request: Rejoin | None = None
         self.waiting: list[int] = []
         self._since = 0
+        self._paused: Array | None = None
         self._advised = bool(velocity_channels(tuning.values, ["reference"]))
         self.state, self.aborted = "formulas" if tuning.reference else "idle", False
 
@@ -126,7 +128,7 @@ class References:
 
     def interrupt(self) -> None:
         """Note that the loop stands. When it goes on, no trajectory has gone on without it."""
-        self._interrupted, self.waiting = True, []
+        self._interrupted, self.waiting, self._paused = True, [], None
 
     def rows(self, moment: Moment, count: int, outputs: Array) -> Array:
         """Return y*(k) to y*(k + count - 1). `outputs` are needed only after an interruption."""
@@ -151,18 +153,24 @@ class References:
         self._latest = rows[0]
         return rows
 
-    def eased(self, rows: Array) -> Array:
-        """Return rows whose trajectories go at half their speed, for a plant that is held up.
+    def eased(self, rows: Array, outputs: Array, held: Sequence[int]) -> Array:
+        """Return what to plan for while some outputs are held up, and the trajectories run on.
 
-        A plan leads a plant that has to start by about twice as much as one that is moving.
+        Those outputs lean towards them at half their speed, since a plan leads a plant that has
+        to start by twice as much as one that moves. The others wait.
         """
-        moving, rows = list(self._speeds), rows.copy()
-        rows[:, moving] = (rows[:, moving] + rows[0, moving]) / 2
+        self._paused = rows[0] if self._paused is None else self._paused
+        rows, seconds = rows.copy(), np.arange(len(rows)) * self._period / SECOND
+        for channel, speed in self._speeds.items():
+            way, reach = rows[:, channel] - outputs[channel], speed / 2 * seconds
+            way = wrap(way) if channel in self._angles else way
+            leaning = outputs[channel] + np.clip(way, -reach, reach)
+            rows[:, channel] = leaning if channel in held else self._paused[channel]
         return rows
 
     def rejoin(self, request: Rejoin) -> None:
         """Have the next step keep its trajectories, even those yet to come, with the plant."""
-        self._request = None if self._interrupted else request
+        self._request, self._paused = None if self._interrupted else request, None
 
     def end_of(self, message: Message, channels: Sequence[int]) -> int | None:
         """Return when a trajectory comes to rest, or None unless all `channels` are playing it."""

@@ -89,18 +89,20 @@ class SensorClock:
         """Whether the last sample may be of a backlog, with no stamp to tell how old it is."""
         return not self.stamp and self.arrival - self._resumed < self._period // 2
 
-    def place(self, stamp: int | None, values: list[float], now: int, patience: int) -> Stamp:
+    def place(
+        self, stamp: int | None, values: list[float], now: int, patience: int, dated: bool = False
+    ) -> Stamp:
         """Date a message. One with no stamp, or zero, counts from its arrival.
 
         A sample that comes more than `patience` late is taken for a step of the clock. Up to
-        that, a first stamp is believed to tell its age.
+        that, the first stamp of a `dated` sender is believed to tell its age.
         """
         verdict = Stamp.SOUND
         if not (stamp and self.stamp):
             floor = now - stamp if stamp else 0
             self._restart(floor, (floor - self._floor) * self.heard)
             trail = floor + self._node.skew
-            if stamp and not self.heard and _SKEW < trail < patience:
+            if dated and stamp and not self.heard and _SKEW < trail < patience:
                 self._latency, self.lag = trail, self._periods(trail)
         elif self._seen.get(stamp) == values:
             return Stamp.REPEATED

@@ -69,7 +69,7 @@ class Stepper:
         self.solve_time = self.longest_solve = 0.0
         # The last step's slot, the time of the last one that did not fail, and since when each
         # output's error has been too large.
-        self.slot = self._healthy = self._safe_since = 0
+        self.slot = self._healthy = self._safe_since = self._stood = 0
         # Whether the plant goes on by itself, and does not wait for each command.
         self.paced = False
         self._astray: dict[int, int] = {}
@@ -108,7 +108,7 @@ class Stepper:
         if unmeasured := self.tuning.unmeasured:
             guess = self._first_estimate(outputs, signals) if self.result is None else None
             known[unmeasured] = (self.measurement if guess is None else guess)[unmeasured]
-        self.measurement, self._healthy, self._astray = known, now, {}
+        self.measurement, self._healthy, self._astray, self._stood = known, now, {}, 0
         self.signal(Event.SAMPLE)
 
     def mind_the_actuator(self, now: int) -> None:
@@ -182,12 +182,11 @@ class Stepper:
         else:
             self.measurement = readings if whole else self._best_known(readings)
         supervisor = controller.estimator and controller.supervisor
-        held = bool(supervisor and supervisor.held)
-        self._rejoin(moment, now, before, held)
+        held = supervisor.held if supervisor else []
+        self._rejoin(moment, now, before, bool(held))
         count = controller.problem.horizon + 1
         rows = self.references.rows(moment, count, self.measurement)
-        if held:
-            rows = self.references.eased(rows)
+        aims = self.references.eased(rows, self.measurement, held) if held else rows
         if supervisor and self.follower:
             supervisor.ask(rows[0])
         if disturbance is None:
@@ -197,7 +196,7 @@ class Stepper:
         result = self.follower.stand(readings, fractions, signals) if self.follower else None
         stands = result is not None
         if result is None:
-            result = controller.step(readings, rows[1:], disturbance, signals, fractions=fractions)
+            result = controller.step(readings, aims[1:], disturbance, signals, fractions=fractions)
         if self._spacing:
             self._spacing.even_out(controller, result)
         if signals is not None and not moment.exact and result.status is Status.OK:
@@ -210,6 +209,9 @@ class Stepper:
         # A base that stands is not driven, so nothing is promised of it.
         self.gate.promise, self.gate.fresh = None if stands else (result, rows[0]), {}
         self._count(result, now)
+        # It is kept for one step after the hold-up, in which the trajectories go back.
+        standing = controller.estimator and controller.supervisor.held
+        self._stood = controller.supervisor.stood if standing else self._stood * bool(held)
         if tuning.unmeasured:
             self.measurement[tuning.unmeasured] = controller.outputs[tuning.unmeasured]
         if fractions is not None or not whole:
@@ -222,8 +224,8 @@ class Stepper:
         if self.holding and (regressor := controller.regressor) is not None:
             trusted = whole and not self.actuator.overridden
             self.holding.watch(result.k, regressor, sent, self.errors, trusted)
-            if controller.supervisor.held:
-                self.holding.forget(result.k - controller.supervisor.stood)
+            if self._stood:
+                self.holding.forget(result.k - self._stood)
         if tuning.max_error is not None:
             self._watch_errors(tuning.max_error, now)
         if result.alerts:
@@ -276,8 +278,8 @@ class Stepper:
             patience = _FOR_EVER if gate.doubts(channels) else _LONG_GAP * self.period
         elif (span := max(gate.fresh.values(), default=0)) > tuning.usual_timeout:
             channels = [*gate.fresh, *tuning.unmeasured]
-        elif held:
-            channels, span = list(range(len(self.measurement))), 2 * tuning.usual_timeout
+        elif self._stood and not held:
+            channels, span = list(range(len(self.measurement))), (self._stood + 2) * self.period
         elif channels := self.references.waiting:
             span = 2 * tuning.usual_timeout
         else:

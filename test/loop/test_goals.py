@@ -150,7 +150,7 @@ def test_a_stuck_joint_has_not_made_a_whole_turn():
     world = running(angles=["a"])
     world.gain = 0
     sent = Sent(world, points=[point(1, [math.pi], [5.0]), point(2, [math.tau], [0.0])], grace=0.2)
-    assert world.run(2.5) and sent.ended(Code.GOAL_TOLERANCE_VIOLATED, "off by 6.28")
+    assert world.run(2.5) and sent.ended(Code.GOAL_TOLERANCE_VIOLATED, "after its end")
 
 
 def test_an_angle_arrives_across_the_seam():

@@ -182,13 +182,14 @@ def test_a_backlog_with_no_stamps_does_not_say_where_to_hold():
     assert world.series("reference", 5)[:, 0] == pytest.approx(stood[0], abs=1e-3)
 
 
-def test_after_a_time_out_a_finished_move_is_regained_at_its_own_speed():
+def test_after_a_time_out_the_plant_stays_where_it_is_even_if_its_move_was_over():
     world = started()
     world.trajectory([2], [0.4])
     world.run(3).load -= 0.5
     pause(world, 3)
     assert world.x < -0.3
-    assert fastest(world.run(10), 7.1) <= 0.2 + 1e-6 and world.x == pytest.approx(0.4, abs=1e-3)
+    there = world.x
+    assert fastest(world.run(10), 7.1) == 0 and world.x == pytest.approx(there, abs=0.1)
 
 
 @pytest.mark.parametrize(("wait", "end"), [(0.1, 1.0), (3, 1.0), (30, 0.0)])

@@ -45,7 +45,8 @@ def test_wild_readings_do_not_vouch_for_each_other_just_after_a_start(after, spe
     assert world.run(10).counts["outliers"] >= 4 and (speed or not world.counts["timeouts"])
     # Left to itself, it would coast for as many radians as its speed.
     assert np.abs(world.series("position")).max() <= speed
-    assert world.x == pytest.approx(world.steps[0].reference, abs=1e-3)
+    resumed = world.steps[-1 if world.counts["timeouts"] else 0]
+    assert world.x == pytest.approx(resumed.reference, abs=1e-3)
 
 
 def test_a_wild_first_reading_does_not_become_the_reference():

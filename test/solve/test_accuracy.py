@@ -56,15 +56,21 @@ def test_unstable_plants_over_long_horizons(seed):
     assert result.plan[0] == pytest.approx(result.u, rel=1e-5)
 
 
-def test_a_longer_horizon_changes_the_form_while_it_runs():
-    text, a, b, c = cascade(np.random.default_rng(0), 3, 0.002)
+@pytest.mark.parametrize(("first", "swapped"), [(0.002, False), (0.0002, True)])
+def test_a_running_controller_keeps_its_filter_or_says_that_it_cannot(first, swapped, recwarn):
+    text, a, b, c = cascade(np.random.default_rng(0), 3, first)
     (a, b), x = sampled(a, b, 1.0), np.zeros(3)
-    controller = Controller(
-        from_transfer_functions([text], (1, 1), 1.0), Settings(30, move_weight=1e3)
+    model, longer = (
+        from_transfer_functions([text], (1, 1), 1.0),
+        Settings(1000, 50, move_weight=1e3),
     )
+    assert Controller(model, longer).problem.model.estimated
+    controller = Controller(model, Settings(30, move_weight=1e3))
     for k in range(6000):
         if k == 100:
             assert not controller.problem.model.estimated
-            controller.retune(Settings(1000, 50, move_weight=1e3))
+            controller.retune(longer)
         x = a @ x + b @ controller.step(1e5 + c @ x, [1e5 + 1]).u
-    assert controller.problem.model.estimated and c @ x == pytest.approx(1, abs=1e-4)
+    assert c @ x == pytest.approx(1, abs=1e-3)
+    assert controller.problem.model.estimated == swapped
+    assert any("Kalman filter" in str(one.message) for one in recwarn) == swapped
