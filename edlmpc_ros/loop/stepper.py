@@ -277,7 +277,8 @@ class Stepper:
             # Until it is clear where the plant is, the reference only stands.
             patience = _FOR_EVER if gate.doubts(channels) else _LONG_GAP * self.period
         elif (span := max(gate.fresh.values(), default=0)) > tuning.usual_timeout:
-            channels = [*gate.fresh, *tuning.unmeasured]
+            # The first reading after a silence may be the oldest of a backlog.
+            channels, patience = [*gate.fresh, *tuning.unmeasured], self.period
         elif self._stood and not held:
             channels, span = list(range(len(self.measurement))), (self._stood + 2) * self.period
         elif channels := self.references.waiting:

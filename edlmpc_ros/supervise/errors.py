@@ -71,9 +71,11 @@ def follow_errors(r: Errors, e: Loads) -> bool:
         r.total[i] += gap
         r.travel[i] = abs(x[r.final + i] - aim) + abs(r.pace[i]) * r.block
         if r.ended:
-            gap, r.total[i] = r.total[i] / r.filled, 0.0
+            now, gap, r.total[i] = gap, r.total[i] / r.filled, 0.0
             large = r.weight[i] > 0 and abs(gap) > max(NOISY * e.noise[i], _SMALL * r.peak[i])
             stays = gap * r.gap[i] > _SHRUNK * r.gap[i] * r.gap[i]
+            # A step within the block raises its mean, however fast the output then follows.
+            stays = stays and abs(now) + NOISY * e.noise[i] > _SHRUNK * abs(gap)
             notable = notable or r.lasted[i] >= LASTING
             r.lasted[i] = r.lasted[i] + 1 if large and stays else 0
             notable = notable or r.lasted[i] >= LASTING

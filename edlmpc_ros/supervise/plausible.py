@@ -8,8 +8,11 @@ from edlmpc_ros.supervise.errors import NOISY, Errors
 
 # The share of an input that a wrong gain may add to its load.
 _GAIN_ERROR = 0.35
-# An output stands while it covers less than this share of the way that it owes.
+# An output stands while it covers less than this share of the way that it owes, as far
+# as that is within its `reach` in the loop's time.
 _STANDS = 0.1
+# No model is wrong by this factor. It shows once an input moves by this share of its range.
+_STRONG, _PUSH = 2.5, 0.01
 
 
 class Plausible(Record):
@@ -20,8 +23,12 @@ class Plausible(Record):
 
     A load is a force that the plant gives way to. So while an output has `stood` at its `place`, though
     its reference has left, the load on an input that `reaches` it grows by `friction` at most from
-    what it was `before`. More is a hold-up, and `held` counts its samples. That load is `pinned`
+    what it was `before`, under the input then `sent`.
+    More is a hold-up, and `held` counts its samples. That load is `pinned`
     to what it was, until the output has moved by its `slack`.
+
+    A controller works against a load. One that goes with the input, about the `mean` of each, is a
+    gain: their `product` over the input's `power`. `strong` counts the samples with too much of it.
     """
 
     bounded: bool
@@ -29,16 +36,23 @@ class Plausible(Record):
     most: Floats
     friction: Floats
     reaches: Ints
+    reach: Floats
     doubt: Floats
     first: Floats
     beyond: Ints
     place: Floats
     slack: Floats
     before: Floats
+    sent: Floats
     stood: Ints
     held: Ints
     pinned: Ints
     excess: Floats
+    span: Floats
+    mean: Floats
+    power: Floats
+    product: Floats
+    strong: Ints
 
 
 def bound_loads(p: Plausible, e: Loads, r: Errors, u: Floats, load: Floats) -> bool:
@@ -46,7 +60,7 @@ def bound_loads(p: Plausible, e: Loads, r: Errors, u: Floats, load: Floats) -> b
     notable = False
     for i in range(e.outputs):
         notable = notable or p.held[i] > 0
-        _follow_output(p, e, r, load, i)
+        _follow_output(p, e, r, u, load, i)
         notable = notable or p.held[i] > 0
     for j in range(e.inputs):
         if r.samples == 1:
@@ -56,6 +70,8 @@ def bound_loads(p: Plausible, e: Loads, r: Errors, u: Floats, load: Floats) -> b
         notable = notable or p.beyond[j] >= p.patience
         outside = load[j] < low or load[j] > high
         p.beyond[j] = min(p.beyond[j] + 1, 2 * p.patience) if outside else max(p.beyond[j] - 1, 0)
+        if _follow_gain(p, u[j], load[j], j, e.inputs, r.samples == 1):
+            notable = True
         fought = min(max(e.load[j], low), high) if p.bounded else e.load[j]
         p.excess[j] = e.load[j] / fought - 1 if fought != e.load[j] else 0.0
         for i in range(e.outputs):
@@ -67,7 +83,20 @@ def bound_loads(p: Plausible, e: Loads, r: Errors, u: Floats, load: Floats) -> b
     return notable
 
 
-def _follow_output(p: Plausible, e: Loads, r: Errors, load: Floats, i: int) -> None:
+def _follow_gain(p: Plausible, u: float, load: float, j: int, inputs: int, first: bool) -> bool:
+    share = 1.0 if first else 0.5 / p.patience
+    p.mean[j] += share * (u - p.mean[j])
+    p.mean[inputs + j] += share * (load - p.mean[inputs + j])
+    push = u - p.mean[j]
+    p.power[j] += share * (push * push - p.power[j])
+    p.product[j] += share * (push * (load - p.mean[inputs + j]) - p.product[j])
+    least, was = max(_PUSH * p.span[j], NOISY * p.doubt[j]), p.strong[j]
+    strong = p.power[j] > least * least and p.product[j] > (_STRONG - 1) * p.power[j]
+    p.strong[j] = was + 1 if strong else 0
+    return max(was, p.strong[j]) >= p.patience
+
+
+def _follow_output(p: Plausible, e: Loads, r: Errors, u: Floats, load: Floats, i: int) -> None:
     y, noise, row = e.window[i], 1.5 * NOISY * e.noise[i], i * e.inputs
     moved, gap = y - p.place[i], e.window[r.final + i] - y
     if p.held[i]:
@@ -75,7 +104,7 @@ def _follow_output(p: Plausible, e: Loads, r: Errors, load: Floats, i: int) -> N
         back = moved * gap < 0 and abs(moved) < p.slack[i] / _STANDS
         stands = (back or abs(moved) <= p.slack[i]) and abs(gap) > noise
     else:
-        p.slack[i] = noise + _STANDS * abs(r.owed[i])
+        p.slack[i] = noise + _STANDS * min(abs(r.owed[i]), p.reach[i])
         stands = r.samples > 1 and abs(moved) <= p.slack[i]
     p.held[i] = p.held[i] + 1 if p.held[i] and stands else 0
     # Until the reference has left, a load may drift as it likes.
@@ -84,10 +113,17 @@ def _follow_output(p: Plausible, e: Loads, r: Errors, load: Floats, i: int) -> N
     for j in range(e.inputs):
         if not p.stood[i]:
             p.place[i], p.before[row + j], p.pinned[row + j] = y, load[j], 0
-        elif p.reaches[row + j] and _is_pushing(p, j, load[j] - p.before[row + j]):
+            p.sent[row + j] = u[j]
+        elif p.reaches[row + j] and _is_pushing(
+            p, j, load[j] - p.before[row + j], u[j] - p.sent[row + j]
+        ):
             p.pinned[row + j], p.held[i] = 1, max(p.held[i], 1)
 
 
-def _is_pushing(p: Plausible, j: int, growth: float) -> bool:
-    """A load that is as noisy as friction is large could not be pinned to anything."""
-    return abs(growth) > p.friction[j] and NOISY * p.doubt[j] < p.friction[j]
+def _is_pushing(p: Plausible, j: int, growth: float, push: float) -> bool:
+    """The load cancels more of the input's change than a wrong gain would.
+
+    One that is as noisy as friction is large could not be pinned to anything.
+    """
+    cancels = -growth * push > _GAIN_ERROR * push * push
+    return cancels and abs(growth) > p.friction[j] and NOISY * p.doubt[j] < p.friction[j]

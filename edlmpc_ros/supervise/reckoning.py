@@ -63,8 +63,9 @@ def reckon(d: Reckoning, e: Loads, excess: Floats, skipped: bool) -> bool:
     travel, noise = sqrt(m[0] * m[0] + m[1] * m[1]), d.smoothing * (e.noise[0] + e.noise[1])
     # Wheels hardly slip sideways, so that part counts twice.
     across = (m[0] * m[4] - m[1] * m[3]) / (travel + noise)
-    missed = sqrt(m[3] * m[3] + m[4] * m[4] + across * across) - noise
-    missed -= _SLIP * travel + _LEVER * abs(m[2])
+    missed = sqrt(m[3] * m[3] + m[4] * m[4] + across * across)
+    slip = _SLIP * travel + _LEVER * abs(m[2])
+    missed -= sqrt(slip * slip + noise * noise)
     turned = abs(m[5]) - _SLIP * abs(m[2]) - _VEER * travel - 2 * d.smoothing * e.noise[2]
     d.lost[0] = min(max(d.lost[0] + missed, 0.0), 2 * _LOST)
     d.lost[1] = min(max(d.lost[1] + turned, 0.0), 2 * _TURNED)

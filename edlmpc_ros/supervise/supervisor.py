@@ -50,12 +50,14 @@ class Supervisor:
 
     def __init__(self, problem: Problem, loads: LoadEstimate) -> None:
         outputs, m = problem.model.output_count, problem.model.input_count
-        pairs = dict.fromkeys(("reaches", "before", "pinned"), outputs * m)
-        pairs |= dict.fromkeys(("place", "slack", "stood", "held"), outputs)
+        pairs = dict.fromkeys(("reaches", "before", "sent", "pinned"), outputs * m)
+        pairs |= dict.fromkeys(("place", "reach", "slack", "stood", "held"), outputs)
+        pairs["mean"] = 2 * m
+        cycles = {"ranges": m * (6 * outputs + 4), "began": m * outputs, "seen": 2 * m}
         self._watch = Watch(
             errors=Errors(**_zeros(Errors, outputs)),
             plausible=Plausible(**_zeros(Plausible, m, **pairs)),
-            swings=Swings(**_zeros(Swings, m, ranges=m * (4 * outputs + 4), seen=2 * m)),
+            swings=Swings(**_zeros(Swings, m, **cycles)),
             **_zeros(Watch, 2 * m),
         )
         self._run, self._address = compiled(watch), self._watch.address
@@ -82,6 +84,7 @@ class Supervisor:
         r.block, r.weight = 2 * time, problem.output_weights.max(axis=0)
         p.bounded, p.most, p.friction = scales.bounded, scales.most, scales.friction
         p.patience, p.reaches = time, np.isfinite(model.delays)
+        p.reach, p.span = problem.output_move_max * time, scales.span
         s.on, s.patience, s.span = not problem.amplitude.any(), 3 * time, scales.span
         if not scales.reckoned:
             w.reckoning = None
@@ -150,6 +153,12 @@ class Supervisor:
                 f"{names.outputs[2]} turns at {seen:.2g} rad/s where the commands give "
                 f"{by_model:.2g}; check the heading's sensor, and the steering's sign and scale",
             )
+        for j in np.flatnonzero(p.strong >= p.patience):
+            yield (
+                MISMATCH,
+                f"{names.inputs[j]} acts {1 + p.product[j] / p.power[j]:.2g} times as strongly as "
+                "the model says; check the scales and units of its drive and of the sensors",
+            )
         # Where all may be a load, only one that cannot be made up for is too much.
         if not d and (scales.bounded or w.errors.lasted.any()):
             for j in np.flatnonzero(p.beyond >= p.patience):
@@ -174,7 +183,8 @@ class Supervisor:
         r, problem = self._watch.errors, self._problem
         aims, names = self.window[r.final :], problem.names.outputs
         for i in np.flatnonzero(r.lasted >= LASTING):
-            left = (aims[i] - plan.prediction[-1, i]) / r.gap[i]
+            gap = max(r.gap[i], aims[i] - self.window[i], key=abs)
+            left = (aims[i] - plan.prediction[-1, i]) / gap
             error, limits = f"{names[i]} stays {abs(r.gap[i]):.3g} from its reference", []
             if left > _HINDERED:
                 limits = plan.active_limits

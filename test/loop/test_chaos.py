@@ -7,6 +7,7 @@ from support.sweep import sweep
 
 # Each of these once broke a promise.
 FOUND = [2409, 3151, 4161, 4492, 4569, 20661, 30596, 30778, 31269, 32563, 32582]
+FOUND += [60664, 61010, 61134]
 
 
 @pytest.mark.parametrize("seed", sweep([*FOUND, *range(5, 24), *range(5)], len(FOUND) + 2))

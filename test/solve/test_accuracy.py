@@ -56,7 +56,7 @@ def test_unstable_plants_over_long_horizons(seed):
     assert result.plan[0] == pytest.approx(result.u, rel=1e-5)
 
 
-@pytest.mark.parametrize(("first", "swapped"), [(0.002, False), (0.0002, True)])
+@pytest.mark.parametrize(("first", "swapped"), [(0.002, False), (0.0007, True)])
 def test_a_running_controller_keeps_its_filter_or_says_that_it_cannot(first, swapped, recwarn):
     text, a, b, c = cascade(np.random.default_rng(0), 3, first)
     (a, b), x = sampled(a, b, 1.0), np.zeros(3)

@@ -327,8 +327,8 @@ def play(seed, fault=None, keep=None):
                 began, travel = run.k * run.h, getattr(run, "travel", 0.0)
             run.run(seconds)
         if run.stopped:
-            run.run(2.0)
             break
+    run.run(3.0 * (run.stopped or isinstance(run, Base)))
     if keep is not None:
         keep.append(run)
     last = np.array(run.commands[-6 * run.problem.horizon :])
@@ -340,3 +340,15 @@ def play(seed, fault=None, keep=None):
     return Outcome(
         run.name, fault, list(run.alerts), delay, run.stopped, travel, astray, swings.any()
     )
+
+
+def blocked(seed, keep=None):
+    """Hold an arm in a move, let it go, and return its highest speed as a share of the limit."""
+    rng = np.random.default_rng(seed)
+    run = Arm(seed // SHARED, rng).run(0.2)
+    seconds = run.move(2 / run.speeds.min() + 1)
+    run.run(seconds * rng.uniform(0.2, 0.6)).jammed = True
+    run.run(10 ** rng.uniform(-1.3, 0.3)).jammed = False
+    if keep is not None:
+        keep.append(run)
+    return run.run(seconds).fastest
