@@ -25,7 +25,7 @@
       max_change: [0.08, 0.08, 0.15]
     reference: {topic: plan, type: nav_msgs/msg/Path, speed: 0.5, turn_rate: 1.5, timeout: 3.0}
     command: {topic: cmd_vel, type: geometry_msgs/msg/TwistStamped}
-    safety: {timeout: 0.3, input: [0.0, 0.0], frozen_time: 1.0, max_error: [5.0, 5.0, .inf]}
+    safety: {timeout: 0.3, input: [0.0, 0.0], max_error: [5.0, 5.0, .inf]}
     autostart: true
 /**/plant_simulator:
   ros__parameters:

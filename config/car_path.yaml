@@ -32,7 +32,7 @@
       tolerance: 0.2
       timeout: 3.0
     command: {topic: drive, fields: ["velocity[car]", "position[car]"]}
-    safety: {timeout: 0.5, input: [0.0, 0.0], frozen_time: 1.0, max_error: [10.0, 10.0, .inf]}
+    safety: {timeout: 0.5, input: [0.0, 0.0], max_error: [10.0, 10.0, .inf]}
     autostart: true
 /**/plant_simulator:
   ros__parameters:

@@ -51,7 +51,8 @@ class SensorClock:
         self._chain: list[tuple[int, int]] = []
         self._block = [0, 0, 0, 0]
         self._pace = 0
-        self.heard = False
+        # Whether the latency is believed on the word of the stamps alone.
+        self.heard = self._stated = False
 
     def fork(self) -> "SensorClock":
         """Return a copy, for channels that turn out to come in messages of their own."""
@@ -103,7 +104,7 @@ class SensorClock:
             self._restart(floor, (floor - self._floor) * self.heard)
             trail = floor + self._node.skew
             if dated and stamp and not self.heard and _SKEW < trail < patience:
-                self._latency, self.lag = trail, self._periods(trail)
+                self._latency, self.lag, self._stated = trail, self._periods(trail), True
         elif self._seen.get(stamp) == values:
             return Stamp.REPEATED
         else:
@@ -131,7 +132,7 @@ class SensorClock:
         self.shift -= (lag - self.lag) * self._period
         self.time -= (lag - self.lag) * self._period
         self._former = self._floor - self._latency
-        self._latency, self.lag = lag * self._period, lag
+        self._latency, self.lag, self._stated = lag * self._period, lag, False
 
     def _judge(self, stamp: int, now: int, patience: int) -> Stamp:
         """A late sample keeps the beat of the stamps, and a wrong stamp that of the arrivals."""
@@ -213,6 +214,9 @@ class SensorClock:
             if self.lag > believed and foreign:
                 # Such a clock may be a simulator's, which falls behind for good.
                 self.believe(believed)
+        if self._stated and self._latency > (trail := max(floor + self._node.skew, 0)):
+            # The first message was late by itself, as one that waited for discovery is.
+            self._latency, self.lag, self._stated = trail, self._periods(trail), trail > _SKEW
         if quick or ended:
             self._settled = floor
 

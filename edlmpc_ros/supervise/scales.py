@@ -10,8 +10,8 @@ from edlmpc_ros.model.base import Array
 from edlmpc_ros.problem.problem import Problem, once_for_each
 
 # As shares of an input's range: the most that a load can be, and the most that friction can.
-# A model of changes alone leaves all else to the load, which may take all that the input has.
-_UNKNOWN = 1.0, 0.4
+# A model of changes alone leaves all else to the load, which may take most of what the input has.
+_UNKNOWN = 0.75, 0.4
 # An arm's model has its weight, which leaves payloads and friction.
 _COMPLETE = 0.2, 0.15
 # A drive that is given a speed keeps it whatever the load, but for its gain.

@@ -250,3 +250,14 @@ def test_a_formula_does_not_follow_a_step_of_simulated_time():
     world.run(1.03)
     world.clock_step = sensor.offset = 100
     assert world.run(2).x == pytest.approx(0.3, abs=0.02)
+
+
+@pytest.mark.parametrize("gaps", [[0.003] * 40, [0.0, 0.021, 0.008, 0.013] * 5])
+def test_a_first_message_that_was_late_by_itself_leaves_no_latency(gaps):
+    world = World(joints())
+    world.run(1).measure([0], [0.0], world.node_time - 200_000_000)
+    for number, gap in enumerate(gaps):
+        age = 0.2 * (1 - (number + 1) / len(gaps)) * (gaps[0] > 0)
+        world.run(gap).measure([0], [1e-6 * number], world.node_time - round(age * 1e9))
+    world.sensor()
+    assert set(world.run(4).series("status", 3)) == {"ok"}

@@ -224,3 +224,16 @@ def test_a_speed_with_no_time_out_is_warned_of_once():
         world.setpoint(0.5)
         world.run(0.2)
     assert len(world.warnings) == 1 and "no reference.timeout" in world.warnings[0]
+
+
+def test_a_position_drive_that_comes_back_elsewhere_stays_there():
+    values = {"model.transfer_functions": ["1/(0.2*s + 1)"], "initial_input_from": ["a"]}
+    world = World(joints(**values))
+    sensor = world.sensor(read=lambda: world.u)
+    world.run(1).setpoint(0.0)
+    world.run(1)
+    sensor.silent = True
+    sent = len(world.run(2).commands)
+    assert len(world.run(1).commands) == sent
+    world.u, sensor.silent = np.array([0.6]), False
+    assert world.run(3).torques(5) == pytest.approx(0.6)

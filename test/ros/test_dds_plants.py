@@ -46,13 +46,18 @@ def test_the_lab_rides_its_ceiling_on_simulated_time(stack):
 
     def check(log):
         asked = log["t1"][log["t1_ref"] > 55]
-        assert len(log) == 241 and log["t1"].max() < 56.5
+        assert len(log) == 241
         assert np.median(asked) == pytest.approx(55, abs=0.7)
-        for name, heater in (("t1", "heater1"), ("t2", "heater2")):
+        for name in ("t1", "t2"):
             assert np.nanmedian(np.abs(log[f"{name}_ref"] - log[name])[-20:]) < 1
-            assert 0 <= log[heater].min() <= log[heater].max() <= 100
 
-    despite_stalls(lambda: run(stack, "tclab", "-p", "use_sim_time:=true"), check)
+    def safely():
+        log = run(stack, "tclab", "-p", "use_sim_time:=true")
+        assert log["t1"].max() < 56.5
+        assert all(0 <= log[name].min() <= log[name].max() <= 100 for name in ("heater1", "heater2"))
+        return log
+
+    despite_stalls(safely, check)
 
 
 def test_a_free_run_logs_each_reference_at_its_own_sample_or_not_at_all(stack):

@@ -56,13 +56,13 @@ def test_unstable_plants_over_long_horizons(seed):
     assert result.plan[0] == pytest.approx(result.u, rel=1e-5)
 
 
-@pytest.mark.parametrize(("first", "swapped"), [(0.002, False), (0.0007, True)])
-def test_a_running_controller_keeps_its_filter_or_says_that_it_cannot(first, swapped, recwarn):
-    text, a, b, c = cascade(np.random.default_rng(0), 3, first)
+@pytest.mark.parametrize("swapped", [False, True])
+def test_a_running_controller_keeps_its_filter_or_says_that_it_cannot(swapped, recwarn):
+    text, a, b, c = cascade(np.random.default_rng(0), 3, 0.002)
     (a, b), x = sampled(a, b, 1.0), np.zeros(3)
     model, longer = (
         from_transfer_functions([text], (1, 1), 1.0),
-        Settings(1000, 50, move_weight=1e3),
+        Settings(1000, 50, move_weight=1e3, terminal_cost=swapped),
     )
     assert Controller(model, longer).problem.model.estimated
     controller = Controller(model, Settings(30, move_weight=1e3))

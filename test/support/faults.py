@@ -179,7 +179,7 @@ class Arm(Run):
 def _base(name, seed):
     rng = np.random.default_rng([seed, 2])
     # The shipped files' guards are left out, so that the supervisor is on its own.
-    changes = {"safety.max_error": np.inf, "safety.frozen_time": 0.0, "reference.timeout": 0.0}
+    changes = {"safety.max_error": np.inf, "reference.timeout": 0.0}
     made = load_scenario(name, changes | {"measurement.max_change": np.inf})
     return made.changed(
         {"reference.speed": made.controller["reference.speed"] * rng.uniform(0.3, 1)}

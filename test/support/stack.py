@@ -145,7 +145,10 @@ class Stack:
 
 
 def despite_stalls(run, check):
-    """Check the log of a free run. One that fails after the machine has stalled it is run again."""
+    """Check how well a free run tracks, and run it again if the machine has stalled it.
+
+    What safety needs is asserted in `run`, which gets no second try.
+    """
     for last in (False, False, False, False, True):
         log = run()
         try:
