@@ -1,4 +1,4 @@
-"""The supervisor on random arms, bases and processes. Needs the `test`, `urdf` and `robots` extras."""
+"""The supervisor on random arms, bases and processes. Needs the extras test, urdf and robots."""
 
 import argparse
 import os
@@ -50,7 +50,9 @@ def faulty(seeds: Sequence[int], outcomes: list[Outcome]) -> None:
         found = delays[np.isfinite(delays)]
         times = "{:.1f}, {:.1f}".format(*np.percentile(found, [50, 90])) if len(found) else ""
         print(f"  {fault}: {len(delays)}, {len(found) / max(len(delays), 1):.1%}, {times}")
-    bases = [one for one in runs.values() if one.machine in ("base", "car")]
+    # No command can stop a drive that is stuck.
+    driven = [one for one in runs.values() if one.fault != "stuck actuator"]
+    bases = [one for one in driven if one.machine in ("base", "car")]
     for name in ("travel", "astray"):
         metres = np.array([getattr(one, name) for one in bases] or [np.nan])
         print(
@@ -96,7 +98,8 @@ def main() -> None:
             speeds = np.array(pool.map(blocked, seeds[::10], SHARED // 5))
             print(
                 f"{len(speeds)} arms blocked and freed, speed over its limit: median "
-                f"{np.median(speeds):.2f}, most {speeds.max():.2f}, {(speeds <= 1).mean():.0%} within"
+                f"{np.median(speeds):.2f}, most {speeds.max():.2f}, "
+                f"{(speeds <= 1).mean():.0%} within"
             )
     if "cost" in options.only:
         for name in ("example3", "tanks", "servo", "base", "ur5"):

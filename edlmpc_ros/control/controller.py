@@ -140,6 +140,7 @@ class Controller:
             bridged |= self._fill_in(window, given, k)
         notable, law, planned = supervisor.watch(window, k), self.law, supervisor.window
         if ahead is not None:
+            ahead = np.asarray(ahead)
             window[self._drift] += ahead
             planned[self._drift] += ahead
         result = StepResult(

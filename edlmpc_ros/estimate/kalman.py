@@ -12,8 +12,8 @@ class Kalman(Record):
     """The state has `size` entries: z(k) to z(k-Ly), which are its `past`, then the disturbances.
 
     z(k) follows by the `jacobian`, whose rows are `columns` long, and the disturbances' `effect`.
-    The `covariance` has rows of `width`. Each output has a `innovation`, which is NaN where there is
-    no reading, its `noise`, and the `fraction` of a sample by which the reading is early.
+    The `covariance` has rows of `width`. Each output has an `innovation`, which is NaN where there
+    is no reading, its `noise`, and the `fraction` of a sample by which the reading is early.
     """
 
     size: int

@@ -114,7 +114,7 @@ def predict(e: Loads) -> None:
             e.value[e.row[n]] += e.entries[n] * e.regressor[e.column[n]]
     elif e.plain:
         run(e.plain, e.regressor, e.k, e.constants, e.scratch, e.value, e.entries)
-    else:
+    elif e.evaluate:
         e.evaluate()
 
 
@@ -123,7 +123,7 @@ def _find_gain(e: Loads) -> None:
     m, a = e.inputs, e.normal
     if e.derived:
         run(e.derived, e.regressor, e.k, e.constants, e.scratch, e.value, e.entries)
-    elif not e.linear:
+    elif not e.linear and e.differentiate:
         e.differentiate()
     e.age = _GAIN_LASTS
     fill(e.gain, e.channels * m, 0.0)

@@ -56,7 +56,7 @@ class Assumptions(NamedTuple):
         noise = problem.noise[model.measured[: model.output_count]]
         variances = noise**2 if noise.all() else np.ones(len(noise)) if settings.planar else None
         limits = np.array([problem.input_min, problem.input_max])
-        inputs = np.where(np.isfinite(limits), limits, problem.initial_input + [[-1], [1]])
+        inputs = np.where(np.isfinite(limits), limits, np.add(problem.initial_input, [[-1], [1]]))
         cruise = np.where(np.isfinite(highest), highest / 2, 0.5)
         return cls(settings.noise_filter, variances, settings.planar, cruise, inputs)
 

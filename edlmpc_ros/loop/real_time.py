@@ -281,9 +281,10 @@ class RealTime:
     def _follow_lead(self, found: dict[int, Slot]) -> None:
         """Follow the drift of a sensor at the grid's rate, but not its jitter."""
         lead, period = self.sources.lead, self._period
-        slot, locked = found.get(lead.clock.lag), lead.locked
-        if slot and slot.lead and locked:
-            self._slot += (slot.lead.time + lead.clock.lag * period - self._slot) // 20
+        # A reading that always comes just after its step must draw the grid too.
+        age, locked = lead.clock.lag + (lead.clock.lag not in found), lead.locked
+        if (slot := found.get(age)) and slot.lead and locked:
+            self._slot += (slot.lead.time + age * period - self._slot) // 20
         regular = locked and lead.clock.interval < 1.5 * period
         self._boundary = period // (2 if regular else 4)
         self._wait = self._boundary if self._on_arrival else period // 4

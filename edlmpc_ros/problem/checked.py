@@ -77,7 +77,7 @@ def _state_bounds(model: Model, settings: Settings) -> Array:
         for name, value in getattr(settings, side).items():
             channel = state_index(f"model.{side}.{name}", name, names)
             row[channel] = finite_number(f"model.{side}.{name}", value)
-    for channel in np.flatnonzero(bounds[0] > bounds[1]):
+    for channel in np.flatnonzero(bounds[0] > bounds[1]).tolist():
         name, (low, high) = names[channel], bounds[:, channel]
         raise ConfigError(f"model.state_min.{name}: {low:g} is above model.state_max, {high:g}")
     return bounds

@@ -21,9 +21,9 @@ class Plausible(Record):
     `beyond` counts the samples for which it was more. Only if `bounded` is the rest not fought.
     The `excess` is that rest as a share of what is.
 
-    A load is a force that the plant gives way to. So while an output has `stood` at its `place`, though
-    its reference has left, the load on an input that `reaches` it grows by `friction` at most from
-    what it was `before`, under the input then `sent`.
+    A load is a force that the plant gives way to. So while an output has `stood` at its `place`,
+    though its reference has left, the load on an input that `reaches` it grows by `friction` at
+    most from what it was `before`, under the input then `sent`.
     More is a hold-up, and `held` counts its samples. That load is `pinned`
     to what it was, until the output has moved by its `slack`.
 

@@ -1,6 +1,7 @@
 """From what is followed at every sample to alerts, in words."""
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 from types import MappingProxyType
 from typing import Protocol
 
@@ -87,7 +88,7 @@ class Supervisor:
         p.reach, p.span = problem.output_move_max * time, scales.span
         s.on, s.patience, s.span = not problem.amplitude.any(), 3 * time, scales.span
         if not scales.reckoned:
-            w.reckoning = None
+            w.reckoning = None  # type: ignore[assignment]
         else:
             past = model.input_start
             d = w.reckoning = w.reckoning or Reckoning(
@@ -131,7 +132,7 @@ class Supervisor:
         p, count = w.plausible, len(names.inputs)
         for i in self.held:
             if p.held[i] > p.patience:
-                inputs = [names.inputs[j] for j in np.flatnonzero(p.pinned[i * count :][:count])]
+                inputs = compress(names.inputs, p.pinned[i * count :])
                 yield (
                     MISMATCH,
                     f"{names.outputs[i]} stands at {p.place[i]:.4g} although {', '.join(inputs)} "
@@ -153,7 +154,7 @@ class Supervisor:
                 f"{names.outputs[2]} turns at {seen:.2g} rad/s where the commands give "
                 f"{by_model:.2g}; check the heading's sensor, and the steering's sign and scale",
             )
-        for j in np.flatnonzero(p.strong >= p.patience):
+        for j in np.flatnonzero(p.strong >= p.patience).tolist():
             yield (
                 MISMATCH,
                 f"{names.inputs[j]} acts {1 + p.product[j] / p.power[j]:.2g} times as strongly as "
@@ -161,7 +162,7 @@ class Supervisor:
             )
         # Where all may be a load, only one that cannot be made up for is too much.
         if not d and (scales.bounded or w.errors.lasted.any()):
-            for j in np.flatnonzero(p.beyond >= p.patience):
+            for j in np.flatnonzero(p.beyond >= p.patience).tolist():
                 yield (
                     MISMATCH,
                     f"the readings need a load of {w.smooth[count + j]:.3g} on {names.inputs[j]}, "
@@ -171,7 +172,7 @@ class Supervisor:
 
     def _swings(self) -> Iterator[tuple[str, str]]:
         s, names = self._watch.swings, self._problem.names
-        for j in np.flatnonzero(s.swinging):
+        for j in np.flatnonzero(s.swinging).tolist():
             yield (
                 OSCILLATING,
                 f"{names.inputs[j]} keeps swinging by +-{s.size[j] / 2:.3g}, every "
@@ -182,7 +183,7 @@ class Supervisor:
     def _lasting_errors(self, plan: Plan) -> Iterator[tuple[str, str]]:
         r, problem = self._watch.errors, self._problem
         aims, names = self.window[r.final :], problem.names.outputs
-        for i in np.flatnonzero(r.lasted >= LASTING):
+        for i in np.flatnonzero(r.lasted >= LASTING).tolist():
             gap = max(r.gap[i], aims[i] - self.window[i], key=abs)
             left = (aims[i] - plan.prediction[-1, i]) / gap
             error, limits = f"{names[i]} stays {abs(r.gap[i]):.3g} from its reference", []

@@ -220,7 +220,8 @@ def nav2_base(stack, kind):
 
 def test_every_file_of_the_page_but_moveits_own_is_run_here():
     assert list(FILES) == [SIGNALS, EFFORTS, POSITIONS, "MoveIt", MUX, NAV2]
-    assert PAGE.count("```yaml") == len(FILES)
+    # The one more is `applied`, whose type needs control_msgs.
+    assert PAGE.count("```yaml") == len(FILES) + 1
 
 
 def test_the_lane_keeper(stack):
@@ -318,7 +319,8 @@ def test_nav2_does_not_run_away_on_bad_odometry(stack):
         base.drive([0.2, 0.3])
 
     # Odometry of the wrong sign stops the base, which stays so until the node is activated again.
-    base.suffer(lambda values: -values, 2)
-    assert np.abs(base.run(1)[-1]).max() < 0.02 and not base.command.any()
+    motion = np.vstack((base.suffer(lambda values: -values, 3), base.run(1)))
+    assert np.abs(motion[-1]).max() < 0.02 and not base.command.any()
+    assert np.abs(motion[:, 0]).sum() * 0.05 < 1.5
     base.reactivate()
     base.drive([0.2, 0.3])

@@ -54,7 +54,9 @@ def test_the_lab_rides_its_ceiling_on_simulated_time(stack):
     def safely():
         log = run(stack, "tclab", "-p", "use_sim_time:=true")
         assert log["t1"].max() < 56.5
-        assert all(0 <= log[name].min() <= log[name].max() <= 100 for name in ("heater1", "heater2"))
+        assert all(
+            0 <= log[name].min() <= log[name].max() <= 100 for name in ("heater1", "heater2")
+        )
         return log
 
     despite_stalls(safely, check)

@@ -2,7 +2,6 @@
 
 import math
 from collections import deque, namedtuple
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -117,7 +116,7 @@ def _arm(seed):
 
 
 class Arm(Run):
-    """Masses and gains are wrong by up to 25 %, with friction, and a payload that comes and goes."""
+    """Masses and gains are wrong by up to 25 %, with friction and a payload that comes and goes."""
 
     name = "arm"
 
@@ -320,7 +319,7 @@ def play(seed, fault=None, keep=None):
     run.late = int(rng.random() < 0.5)
     run.run(20 * run.h)
     began, travel = math.inf, 0.0
-    for number in range(4 if run.name in ("arm", "process") else 1):
+    for _ in range(4 if run.name in ("arm", "process") else 1):
         for part, seconds in enumerate(run.work()):
             if fault and part == 1 and math.isinf(began):
                 spoil(run, fault)
