@@ -14,15 +14,15 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from edlmpc_ros.control.controller import Controller
-from edlmpc_ros.loop.following import PlannedPath
 from edlmpc_ros.loop.lockstep import answer
-from edlmpc_ros.loop.message import Moment
 from edlmpc_ros.loop.port import Port
 from edlmpc_ros.loop.stepper import Stepper
-from edlmpc_ros.loop.tuning import Tuning
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.reference.message import Moment
+from edlmpc_ros.robots.base.follower import PlannedPath
+from edlmpc_ros.robots.base.planner import cross_track
 from edlmpc_ros.scenario.scenario import load_scenario
-from edlmpc_ros.simulation.path import cross_track
+from edlmpc_ros.scenario.tuning import Tuning
 
 PERIOD, NOISE, LATE, SEEDS = 0.05, 0.01, 0.3, range(5)
 LOWEST, HIGHEST, MOVES = (-0.2, -2.0), (0.8, 2.0), (0.1, 0.3)
@@ -98,8 +98,7 @@ def predictive(case: Case, overrides: dict[str, Any] | None = None) -> Policy:
     scenario = load_scenario("base", changes)
     controller = Controller(scenario.model(), scenario.settings())
     stepper = Stepper(controller, Tuning.build(scenario.controller, controller.law), Port())
-    assert stepper.follower
-    stepper.follower.receive(PlannedPath(np.array(case.points, float), 0))
+    stepper.preview.receive(PlannedPath(np.array(case.points, float), 0))
 
     def policy(k: int, pose: list[float]) -> Sequence[float]:
         moment = Moment(k, k * stepper.period, lambda stamp, time: time, True)

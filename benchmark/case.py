@@ -9,7 +9,7 @@ from problems import Plant
 
 from edlmpc_ros import Controller
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.simulation.closed_loop import ClosedLoop
 
 

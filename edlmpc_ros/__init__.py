@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from edlmpc_ros.errors import ConfigError as ConfigError
     from edlmpc_ros.model.adaptive import Adaptation as Adaptation
     from edlmpc_ros.model.adaptive import AdaptiveModel as AdaptiveModel
-    from edlmpc_ros.model.equations import from_equations as from_equations
-    from edlmpc_ros.model.linear import LinearModel as LinearModel
-    from edlmpc_ros.model.python import PythonModel as PythonModel
-    from edlmpc_ros.model.state_space import from_state_space as from_state_space
-    from edlmpc_ros.model.transfer_function import (
+    from edlmpc_ros.model.equations.from_text import from_equations as from_equations
+    from edlmpc_ros.model.linear.model import LinearModel as LinearModel
+    from edlmpc_ros.model.linear.state_space import from_state_space as from_state_space
+    from edlmpc_ros.model.linear.transfer_function import (
         from_transfer_functions as from_transfer_functions,
     )
+    from edlmpc_ros.model.python_function import PythonModel as PythonModel
     from edlmpc_ros.problem.settings import Excitation as Excitation
     from edlmpc_ros.problem.settings import Limits as Limits
     from edlmpc_ros.problem.settings import Settings as Settings
@@ -37,15 +37,15 @@ _MODULES = {
     "Controller": "design.controller",
     "Excitation": "problem.settings",
     "Limits": "problem.settings",
-    "LinearModel": "model.linear",
-    "PythonModel": "model.python",
+    "LinearModel": "model.linear.model",
+    "PythonModel": "model.python_function",
     "Settings": "problem.settings",
     "Status": "solve.status",
     "StepResult": "control.result",
     "analyze": "design.analysis",
-    "from_equations": "model.equations",
-    "from_state_space": "model.state_space",
-    "from_transfer_functions": "model.transfer_function",
+    "from_equations": "model.equations.from_text",
+    "from_state_space": "model.linear.state_space",
+    "from_transfer_functions": "model.linear.transfer_function",
     "load_scenario": "design.settling",
     "save_estimate": "scenario.estimate",
     "tune": "design.tuner",

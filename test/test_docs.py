@@ -9,7 +9,7 @@ import yaml
 
 import edlmpc_ros
 from edlmpc_ros import Controller, Status
-from edlmpc_ros.model.expression import FUNCTIONS
+from edlmpc_ros.model.equations.formula import FUNCTIONS
 from support.arm import URDF
 
 ROOT = Path(__file__).parents[1]

@@ -9,6 +9,7 @@ import edlmpc_ros
 ROOT = Path(edlmpc_ros.__file__).parent
 LAYERS = [
     "errors",
+    "units",
     "native",
     "model",
     "problem",
@@ -17,12 +18,14 @@ LAYERS = [
     "supervise",
     "control",
     "scenario",
+    "reference",
     "loop",
     "simulation",
     "design",
     "identify",
     "ros",
     "cli",
+    "robots",
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

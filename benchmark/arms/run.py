@@ -18,7 +18,7 @@ from robots import PANDA_POSE, STEPS, others, predictive, run, scenarios, score
 from edlmpc_ros import Controller
 from edlmpc_ros.design.settling import settled
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.problem.arm_speeds import CRUISE
+from edlmpc_ros.robots.arm.speeds import CRUISE
 from edlmpc_ros.scenario.build import build_reference
 from edlmpc_ros.scenario.scenario import Scenario
 from edlmpc_ros.simulation.closed_loop import ClosedLoop

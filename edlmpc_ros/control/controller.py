@@ -15,8 +15,7 @@ from edlmpc_ros.errors import ConfigError, excerpt
 from edlmpc_ros.estimate.estimator import Estimator, filter_for
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.rigid_body import RigidBody
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.problem.settings import MAX_HORIZON, Settings, per_channel
 from edlmpc_ros.solve.laws import Law, build_law
@@ -39,8 +38,8 @@ def working_form(model: Model, settings: Settings, leeway: float = 1.0) -> Model
 
 
 def holding_input(problem: Problem, outputs: Array) -> "Array | None":
-    """Return the input from which an arm starts at these outputs, unless the settings give one."""
-    u = None if np.any(problem.settings.initial_input) else problem.model.holding_input(outputs)
+    """Return the input that holds the plant at these outputs, unless the settings give one."""
+    u = problem.model.holding_input(outputs) if problem.settings.initial_input is None else None
     return problem.limits.nearest_input(u) if u is not None and np.isfinite(u).all() else None
 
 
@@ -329,8 +328,9 @@ class Controller:
         window = np.full(self.problem.window.size, np.nan)
         window[self.problem.window.last_input] = self.last_input
         result = StepResult(self.law.hold(window), self._first_sample, self.law, window)
-        # An arm's first input has to wait for its pose.
-        waits = self._first_input is None and isinstance(self.model, RigidBody)
+        # The input that holds the plant has to wait for its outputs.
+        holding = holding_input(self.problem, self.model.usual_outputs)
+        waits = self._first_input is None and holding is not None
         self.reset(None if waits else result.u, self._first_sample + 1)
         return result
 

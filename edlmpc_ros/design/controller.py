@@ -7,7 +7,7 @@ from typing import Any
 from edlmpc_ros.control import controller
 from edlmpc_ros.design.settling import load_scenario
 from edlmpc_ros.model.base import Model
-from edlmpc_ros.model.inequality import check_constants
+from edlmpc_ros.model.equations.inequality import check_constants
 from edlmpc_ros.problem.settings import Settings
 
 

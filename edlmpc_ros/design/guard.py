@@ -10,7 +10,7 @@ from edlmpc_ros.design.linear_loop import format_radius
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Model
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.settings import Settings
 
 TUNING_HINT = "set settling_time, in seconds, to have one chosen for this plant"

@@ -11,7 +11,7 @@ from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.estimate import observer_design
 from edlmpc_ros.estimate.probing import under_way
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.solve.gain import OVERFLOW, first_move_gain
 from edlmpc_ros.solve.stagewise import Stagewise

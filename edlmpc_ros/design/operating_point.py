@@ -10,9 +10,8 @@ from scipy.optimize import least_squares
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.errors import ConfigError, suggestion
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.observability import growing_blind_states
-from edlmpc_ros.model.rigid_body import RigidBody
+from edlmpc_ros.model.linear.model import LinearModel
+from edlmpc_ros.model.linear.observability import growing_blind_states
 from edlmpc_ros.problem.settings import per_channel
 from edlmpc_ros.scenario.build import build_model
 from edlmpc_ros.scenario.scenario import Scenario
@@ -71,13 +70,11 @@ class Models:
         self.model = scenario.model()
         self.plant: Model | None = None
         self.plant_type = self.values["model.type"]
-        self._start = np.zeros(self.model.output_count)
-        if isinstance(self.model, RigidBody):
-            self._start = self.model.arm.usual_outputs()
+        self._start = self.model.usual_outputs
         if scenario.given_plant:
             plant = scenario.plant
             self.plant_type = plant["model.type"]
-            if self.plant_type != "urdf" or "initial_output" in scenario.given_plant:
+            if plant["initial_output"] is not None:
                 count = len(self._start)
                 self._start = per_channel("initial_output", plant["initial_output"], count)
             shared = [name for name in plant if name.startswith("model.") and name in self.values]
@@ -126,16 +123,16 @@ class Models:
         count = plant.output_count
         unread = ~self.model.measured[:count] & (self._start == 0)
         outputs = np.where(unread, plant.initial_state[:count], self._start)
-        inputs = per_channel("initial_input", values["initial_input"], plant.input_count)
+        inputs = per_channel("initial_input", values["initial_input"] or 0, plant.input_count)
         start = Position(
             np.array([*map(given.get, values["outputs"], outputs)], float),
             np.array([*map(given.get, values["inputs"], inputs)], float),
             {name: given[name] for name in hidden if name in given},
             self._signals(given),
         )
-        if isinstance(plant, RigidBody) and not set(given) & set(values["inputs"]):
-            # An arm can be held anywhere, so it is the efforts that give way and not the pose.
-            start = start._replace(inputs=plant.holding_input(start.outputs))
+        holding = plant.holding_input(start.outputs)
+        if holding is not None and not set(given) & set(values["inputs"]):
+            start = start._replace(inputs=holding)
         position, resting = self._rest(plant.for_horizon(1), start, set(given))
         if not resting and not self.linear and plant.output_order == 1:
             # A vehicle under way is steady in all but its place.
@@ -161,7 +158,6 @@ class Models:
         model, stride = loop.controller.model, 1 + loop.steps // MAX_RUN_POINTS
         plant, form, regressor = loop.plant, self.plant or model, None
         fixed = Linearization.of(model) if isinstance(model, LinearModel) else None
-        follower, has_path = loop.stepper.follower, bool(loop.plant_values["path.points"])
         for _, result in loop:
             hidden = dict(zip(plant.hidden_names, plant.hidden.tolist(), strict=True))
             k, position = result.k, Position(plant.output, result.u, hidden, plant.signals)
@@ -169,8 +165,8 @@ class Models:
                 first = position._replace(outputs=plant.initial_output, inputs=plant.initial_input)
                 regressor = first.regressor(form)
             regressor = form.shifted(regressor, position.channels(form), result.u, plant.signals)
-            # A base that stands is sent the safe command, so there is no loop to judge.
-            if k % stride or (has_path and follower and follower.standing):
+            # Under the safe command there is no loop to judge.
+            if k % stride or (loop.task.sends and loop.stepper.preview.standing):
                 continue
             try:
                 own = fixed or Linearization.of(model, loop.controller.regressor, k + 1)

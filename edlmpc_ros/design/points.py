@@ -133,7 +133,9 @@ def _reference(models: Models) -> Array:
 def _start(models: Models, given: dict[str, float]) -> OperatingPoint:
     """Return the simulator's start, or else the rest under the initial input."""
     values = models.values
-    known = "initial_output" in models.scenario.given_plant
+    # A plant that can be held anywhere need not be at rest under its initial input.
+    anywhere = models.model.holding_input(models.model.usual_outputs) is not None
+    known = anywhere or "initial_output" in models.scenario.given_plant
     if not (models.linear or known or set(given) - set(values["signals"])):
         inputs = per_channel("initial_input", values["initial_input"], len(values["inputs"]))
         with suppress(ConfigError):

@@ -13,8 +13,7 @@ from edlmpc_ros.design.figures import Figures
 from edlmpc_ros.design.operating_point import OperatingPoint
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.rigid_body import RigidBody
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.settings import MAX_HORIZON, MAX_PROBLEM, Settings, per_step
 
 # The parameters that are tuned, with their fields of `Settings`.
@@ -133,7 +132,7 @@ class Search:
         if not ("control_horizon" in kept or "move_weight" in kept or kept.get("terminal_cost")):
             if model.input_count > 1 and not (moving or "horizon" in kept):
                 families.insert(1, partial(self._one_move, weights))
-            if isinstance(model, RigidBody):
+            if model.complete:
                 families.insert(0, partial(self._two_moves, weights))
         yield from families
 
@@ -258,7 +257,7 @@ class Search:
         return replace(self._weighted(weights, False, ahead, _BRISKEST), control_horizon=1)
 
     def _two_moves(self, weights: Array, briskness: int) -> Settings:
-        """For an arm. Light joints get stiffer than heavy ones, which costs little torque."""
+        """Light axes get stiffer than heavy ones, which costs little effort."""
         settings = self._weighted(weights, False, min(0.56 * self._span, 40), briskness)
         moves = np.asarray(settings.move_weight)
         return replace(

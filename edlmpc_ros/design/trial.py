@@ -17,7 +17,7 @@ from edlmpc_ros.design.steps import default_step
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.adaptive import Adaptation
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.settings import Excitation, per_channel
 
 MAX_SETTLING_SAMPLES = 5000

@@ -18,7 +18,6 @@ from edlmpc_ros.design.steps import equal_steps, limits_only
 from edlmpc_ros.design.trial import MAX_SETTLING_SAMPLES, Trial
 from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.rigid_body import RigidBody
 from edlmpc_ros.problem.settings import Settings, per_step
 from edlmpc_ros.scenario.scenario import Scenario
 
@@ -355,8 +354,8 @@ def _bounds(aim: Aim, points: list[OperatingPoint]) -> tuple[float, ...]:
     if aim.max_sensitivity is not None:
         return (min(aim.max_sensitivity, FRAGILE_SENSITIVITY),)
     model = points[0].model.model
-    if isinstance(model, RigidBody):
-        # With less, an arm can only be tuned with one move, which tracks half as well.
+    if model.complete:
+        # It has little left to be wrong. With less margin it gets one move, and twice the error.
         return (FRAGILE_SENSITIVITY,)
     radius = max(point.model.for_horizon(1).radius for point in points)
     # Holding a plant that does not come to rest by itself has a price in sensitivity.

@@ -13,7 +13,7 @@ from edlmpc_ros.estimate.kalman import Kalman, update
 from edlmpc_ros.estimate.observer_design import Assumptions, Design
 from edlmpc_ros.estimate.probing import design_near
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.native.library import compiled
 from edlmpc_ros.native.record import floats, padded
 from edlmpc_ros.problem.problem import Problem

@@ -9,8 +9,8 @@ import numpy as np
 
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.native import Routine, run
+from edlmpc_ros.model.linear.model import LinearModel
+from edlmpc_ros.model.machine_code import Routine, run
 from edlmpc_ros.native.dense import fill
 from edlmpc_ros.native.record import Callback, Floats, Ints, Record
 from edlmpc_ros.problem.problem import Problem

@@ -8,7 +8,7 @@ from edlmpc_ros.estimate.belief import Belief, Filter, Sample
 from edlmpc_ros.estimate.uncertainty import Uncertainty
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.problem import Problem
 
 FILTER_DEGREE = 3

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.linalg.lapack import dgeev
 
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.observability import null_vector
+from edlmpc_ros.model.linear.model import LinearModel
+from edlmpc_ros.model.linear.observability import null_vector
 from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.problem.riccati import solve_riccati
 

@@ -6,8 +6,8 @@ from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.estimate import observer_design
 from edlmpc_ros.estimate.observer_design import Assumptions, Design, Disturbances, companion
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.observability import blind_mode
+from edlmpc_ros.model.linear.model import LinearModel
+from edlmpc_ros.model.linear.observability import blind_mode
 
 _PROBES = (0.0, 1.0, 0.1, 10.0, 0.01, 2.0)
 # The samples for which an input is held, and how many inputs a trial motion has.

@@ -21,7 +21,7 @@ from edlmpc_ros.identify.narx import (
 )
 from edlmpc_ros.identify.noise import EXACT, independent_samples
 from edlmpc_ros.model.base import MAX_ORDER, Array
-from edlmpc_ros.model.equations import format_sum
+from edlmpc_ros.model.equations.from_text import format_sum
 
 MODEL_KINDS = ("auto", "linear", "narx")
 # The structure is chosen on the liveliest stretch of this length, so long logs cost little more.

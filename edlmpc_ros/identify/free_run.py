@@ -21,8 +21,8 @@ from edlmpc_ros.identify.linear import (
 )
 from edlmpc_ros.identify.noise import colour
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.compiled import Compiled
-from edlmpc_ros.model.equations import SymbolicModel, from_equations
+from edlmpc_ros.model.casadi_call import Compiled
+from edlmpc_ros.model.equations.from_text import SymbolicModel, from_equations
 
 _CHUNK = 500
 

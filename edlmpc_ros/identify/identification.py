@@ -20,7 +20,7 @@ from edlmpc_ros.identify.linear import Piece
 from edlmpc_ros.identify.logs.recording import Recording, Segment
 from edlmpc_ros.identify.thinning import oversampling, thinned
 from edlmpc_ros.model.base import Array, Model, check_size
-from edlmpc_ros.model.equations import from_equations
+from edlmpc_ros.model.equations.from_text import from_equations
 
 MIN_SAMPLES = 30
 _MIN_PIECE = 20

@@ -12,8 +12,8 @@ from edlmpc_ros.identify.gains import half_widths
 from edlmpc_ros.identify.linear import LinearFit, Piece, lagged, mean_square
 from edlmpc_ros.identify.noise import criterion, independent_samples
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.compiled import Compiled
-from edlmpc_ros.model.state_space import difference
+from edlmpc_ros.model.casadi_call import Compiled
+from edlmpc_ros.model.linear.state_space import difference
 
 # A variable is (input, lag), with OUTPUT as the input for the output itself. A term is a product.
 OUTPUT = -1

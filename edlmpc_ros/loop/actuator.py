@@ -8,11 +8,11 @@ import numpy as np
 
 from edlmpc_ros.control.controller import holding_input
 from edlmpc_ros.control.result import StepResult
-from edlmpc_ros.loop.node_clock import MILLISECOND
+from edlmpc_ros.loop.integer_commands import WholeNumbers
 from edlmpc_ros.loop.port import Port
-from edlmpc_ros.loop.tuning import Tuning
-from edlmpc_ros.loop.whole_numbers import WholeNumbers
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.scenario.tuning import Tuning
+from edlmpc_ros.units import MILLISECOND
 
 # An echo may lose this share of a command, or of its range, as to a field of fewer digits.
 _SAME = 1e-3

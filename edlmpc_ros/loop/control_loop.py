@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edlmpc_ros.loop.disturbances import Disturbances
-from edlmpc_ros.loop.goal import GoalError
-from edlmpc_ros.loop.goals import Watch
 from edlmpc_ros.loop.lockstep import LOCKSTEP, LOCKSTEP_DISTURBED, Lockstep
-from edlmpc_ros.loop.message import Message
 from edlmpc_ros.loop.node_clock import NodeClock
 from edlmpc_ros.loop.real_time import RealTime
 from edlmpc_ros.loop.states import Event, State
 from edlmpc_ros.loop.stepper import Stepper
+from edlmpc_ros.reference.disturbances import Disturbances
+from edlmpc_ros.reference.goal_progress import Watch
+from edlmpc_ros.reference.goal_request import GoalError
+from edlmpc_ros.reference.message import Message
 
 
 class ControlLoop:
@@ -61,8 +61,9 @@ class ControlLoop:
     def follow(self, watch: Watch) -> None:
         """Take a goal of the action, or raise GoalError."""
         self._now()
-        if self.stepper.follower:
-            raise GoalError("this controller follows a Path, and takes no trajectory")
+        if self.stepper.goals is None:
+            kind = self.stepper.tuning.values["reference.type"][0].rpartition("/")[2]
+            raise GoalError(f"this controller follows a {kind}, and takes no trajectory")
         if (state := self.stepper.state) is not State.RUNNING:
             reason = self.stepper.reason or "it needs a measurement"
             raise GoalError(f"the loop is not running ({state.value}): {reason}")
@@ -74,12 +75,12 @@ class ControlLoop:
         self.pace.on_timer(now)
 
     def brake(self) -> bool:
-        """Slow a moving arm before `stop`. Call it once a sample for as long as it returns true."""
-        holding, now = self.stepper.holding, self.clock.now()
-        if holding is None or isinstance(self.pace, Lockstep):
+        """Slow the plant before `stop`. Call it once a sample for as long as it returns true."""
+        safe, now = self.stepper.safe, self.clock.now()
+        if not safe.planned or isinstance(self.pace, Lockstep):
             return False
         self.stepper.fall_back(now + self.clock.skew, now)
-        return holding.brakes(now)
+        return safe.brakes(now)
 
     def stop(self) -> None:
         """Send the safe command, if any command has gone out, and abort the goals."""
@@ -87,7 +88,8 @@ class ControlLoop:
         try:
             self.stepper.fall_back(now + self.clock.skew, now, last=True)
         finally:
-            self.stepper.goals.abort("the controller was deactivated")
+            if self.stepper.goals:
+                self.stepper.goals.abort("the controller was deactivated")
 
     def _now(self) -> int:
         now, stepper = self.clock.now(), self.stepper
@@ -96,7 +98,7 @@ class ControlLoop:
         if self.clock.resets != self._resets:
             self._resets = self.clock.resets
             if isinstance(self.pace, RealTime):
-                stepper.disturbances = Disturbances(stepper.notes, stepper.period)
+                stepper.disturbances = Disturbances(stepper.notes.warn, stepper.period)
                 stepper.signals.forget_time()
                 self._restart(False)
         return now

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from edlmpc_ros.control.result import StepResult
-from edlmpc_ros.loop.message import Message, Moment
 from edlmpc_ros.loop.node_clock import NodeClock
-from edlmpc_ros.loop.sources import Slot
+from edlmpc_ros.loop.sensing.sources import Slot
 from edlmpc_ros.loop.states import Event, State
 from edlmpc_ros.loop.stepper import Stepper
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.reference.message import Message, Moment
 
 # Such a plant says so in its measurement's frame_id.
 LOCKSTEP = "lockstep"

@@ -1,25 +1,8 @@
 """The loop's own time, which never steps with the system's clock and never goes back."""
 
 from collections.abc import Callable
-from typing import Any
 
-MILLISECOND = 1_000_000
-SECOND = 1_000_000_000
-
-
-def nanoseconds(seconds: float) -> int:
-    """Return a duration as the nodes count it. Infinity becomes a century."""
-    return round(min(seconds, 3e9) * 1e9)
-
-
-def to_nanoseconds(stamp: Any) -> int:
-    """Return a Time or Duration message as a number."""
-    return stamp.sec * SECOND + stamp.nanosec
-
-
-def in_seconds(duration: float) -> str:
-    """Return a duration for a message."""
-    return f"{duration / SECOND:.3g} s"
+from edlmpc_ros.units import MILLISECOND
 
 
 class NodeClock:

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from edlmpc_ros.estimate.estimator import MAX_LATENESS
-from edlmpc_ros.loop.latency import Latencies
-from edlmpc_ros.loop.message import Moment
-from edlmpc_ros.loop.node_clock import MILLISECOND, SECOND, NodeClock, in_seconds
-from edlmpc_ros.loop.sources import Slot, Source, Sources
+from edlmpc_ros.loop.node_clock import NodeClock
+from edlmpc_ros.loop.sensing.latency import Latencies
+from edlmpc_ros.loop.sensing.sources import Slot, Source, Sources
 from edlmpc_ros.loop.states import Event, State
 from edlmpc_ros.loop.stepper import Stepper
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.reference.message import Moment
+from edlmpc_ros.units import MILLISECOND, SECOND, in_seconds
 
 # The oldest stamp that a command inherits. Watchdogs allow 0.1 s or more.
 _RECENT = 50 * MILLISECOND

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.scenario.text import as_text
 
 
 class Recorder:
@@ -21,7 +22,7 @@ class Recorder:
         except (OSError, ValueError) as error:
             raise ConfigError(f"record.file: cannot write {path}: {error}") from None
         self._writer = csv.writer(self._file, lineterminator="\n")
-        self._rows: list[Sequence[float | str]] = [["t", *readings, *inputs]]
+        self._rows: list[Sequence[float | str]] = [["t", *map(as_text, readings), *inputs]]
         self._origin: int | None = None
 
     def add(self, time: int, readings: Sequence[float], inputs: Sequence[float]) -> None:

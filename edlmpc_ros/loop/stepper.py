@@ -10,24 +10,21 @@ from edlmpc_ros.control.controller import Controller
 from edlmpc_ros.control.result import StepResult
 from edlmpc_ros.estimate.estimator import Estimator
 from edlmpc_ros.loop.actuator import Actuator
-from edlmpc_ros.loop.angles import wrap
-from edlmpc_ros.loop.disturbances import Disturbances
-from edlmpc_ros.loop.following import PathFollower
-from edlmpc_ros.loop.gate import Gate
-from edlmpc_ros.loop.goals import Goals
-from edlmpc_ros.loop.holding import Holding
-from edlmpc_ros.loop.message import Moment
-from edlmpc_ros.loop.node_clock import in_seconds, nanoseconds
 from edlmpc_ros.loop.port import Notes, Port
-from edlmpc_ros.loop.references import References, Rejoin
-from edlmpc_ros.loop.signals import Signals
-from edlmpc_ros.loop.spacing import Spacing
+from edlmpc_ros.loop.safe_command import SafeCommand
+from edlmpc_ros.loop.sensing.gate import Gate
+from edlmpc_ros.loop.sensing.signals import Signals
 from edlmpc_ros.loop.states import Event, State
-from edlmpc_ros.loop.tuning import Tuning
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.scenario.build import follows_paths
+from edlmpc_ros.reference.disturbances import Disturbances
+from edlmpc_ros.reference.goal_progress import Goals
+from edlmpc_ros.reference.message import Moment
+from edlmpc_ros.reference.preview import Preview, Rejoin
+from edlmpc_ros.reference.trajectories import Trajectories
+from edlmpc_ros.scenario.tuning import Tuning
 from edlmpc_ros.solve.status import Status
 from edlmpc_ros.supervise.supervisor import MISMATCH, OSCILLATING
+from edlmpc_ros.units import in_seconds, nanoseconds, wrap
 
 # After this many periods with no step, the plant may not be where its trajectory is.
 _LONG_GAP = 3
@@ -46,17 +43,13 @@ class Stepper:
         self.period = nanoseconds(tuning.values["sample_time"])
         self.notes = Notes(port)
         self.actuator = actuator or Actuator(controller.model.input_count, self.period)
-        self.gate = Gate(controller, tuning, self.notes, self.period)
-        self.follower: PathFollower | None = None
-        if follows_paths(tuning.values):
-            self.follower = PathFollower(controller, tuning, self.notes, self.period)
-        self.references = self.follower or References(tuning, self.notes, self.period)
-        self.goals = Goals(self.references, self.notes)
-        self.disturbances = Disturbances(self.notes, self.period)
+        self.gate = tuning.preset.part(Gate)(controller, tuning, self.notes, self.period)
+        part, warn = tuning.preset.part, self.notes.warn
+        self.preview: Preview = part(Trajectories)(controller, tuning, warn, self.period)
+        self.goals = Goals(self.preview, warn) if isinstance(self.preview, Trajectories) else None
+        self.disturbances = Disturbances(warn, self.period)
         self.signals = Signals(tuning, self.notes, self.period)
-        arm = tuning.values["model.type"] == "urdf"
-        self.holding = Holding(tuning.values["sample_time"]) if arm else None
-        self._spacing = Spacing() if arm else None
+        self.safe = part(SafeCommand)(controller, tuning)
         controller.adopt(tuning.law)
         controller.reset(self.actuator.last)
         self._reaches = np.isfinite(controller.model.delays)
@@ -81,8 +74,8 @@ class Stepper:
             return
         self.reason = reason
         if self.state.startable:
-            self.references.interrupt()
-        if self.state is not State.RUNNING:
+            self.preview.interrupt()
+        if self.goals and self.state is not State.RUNNING:
             self.goals.abort(reason or "the loop has lost its time, and restarts")
         if self.state is State.STOPPED:
             self.notes.warn("stops", f"{reason}; sending the safe command until reactivated")
@@ -95,15 +88,14 @@ class Stepper:
         self.tuning = self.gate.tuning = self.signals.tuning = new
         if new.law is not old.law:
             self.controller.adopt(new.law)
-        self.references.retune(new)
+        self.preview.retune(new)
 
     def begin(self, outputs: Array, k: int, now: int, signals: "Array | None" = None) -> None:
         """Start the history afresh at sample k, from the input that the plant has now."""
         measured = None if self.state is State.RESTARTING else outputs
         self.controller.reset(self.actuator.start(self.tuning, now, measured), k)
         self.gate.start(outputs, now)
-        if self._spacing:
-            self._spacing.restart()
+        self.safe.restart()
         known = outputs.copy()
         if unmeasured := self.tuning.unmeasured:
             guess = self._first_estimate(outputs, signals) if self.result is None else None
@@ -143,19 +135,16 @@ class Stepper:
 
     def stand_by(self, taken: int, now: int) -> None:
         """Let the safe command have the readings that come while the loop is stopped."""
-        if self.holding and self.gate.fit_to_start:
-            self.holding.see(self.gate.vetted.copy(), taken, now)
+        if self.gate.fit_to_start:
+            self.safe.see(self.gate.vetted.copy(), taken, now)
 
     def fall_back(self, stamp: int, now: int, last: bool = False) -> Array:
         """Send the safe command, if any command has gone out, and return it."""
         safe = self.actuator.safe_command(self.wanted)
         if self.result is None or self._lapsed(now):
             return safe
-        values = self.wanted.values
-        if self.holding and not (values["safety.input"] or values["safety.hold"]):
-            lasting = last or self.state is State.PAUSED
-            held = self.holding.command(self.wanted.law.problem, now, lasting)
-            safe = safe if held is None else held
+        before = safe if self.actuator.last is None else self.actuator.last
+        safe = self.safe.command(self.wanted, safe, before, now, last or self.state is State.PAUSED)
         return self.actuator.send(self.port, self.wanted, safe, None, stamp, now)
 
     def step(
@@ -185,20 +174,17 @@ class Stepper:
         held = supervisor.held if supervisor else []
         self._rejoin(moment, now, before, bool(held))
         count = controller.problem.horizon + 1
-        rows = self.references.rows(moment, count, self.measurement)
-        aims = self.references.eased(rows, self.measurement, held) if held else rows
-        if supervisor and self.follower:
-            supervisor.ask(rows[0])
+        rows = self.preview.rows(moment, count, self.measurement)
+        aims = self.preview.eased(rows, self.measurement, held) if held else rows
         if disturbance is None:
             disturbance = self.disturbances.rows(moment, count, tuning.disturbance_timeout)
         if not moment.exact:
             controller.time_budget = tuning.time_budget
-        result = self.follower.stand(readings, fractions, signals) if self.follower else None
+        result = self.preview.stand(readings, fractions, signals)
         stands = result is not None
         if result is None:
             result = controller.step(readings, aims[1:], disturbance, signals, fractions=fractions)
-        if self._spacing:
-            self._spacing.even_out(controller, result)
+        self.safe.amend(result)
         if signals is not None and not moment.exact and result.status is Status.OK:
             result.status = Status.BRIDGED if self.signals.overdue(now) else Status.OK
         sent = self.actuator.send(self.port, tuning, result.u, result, stamps[1], now)
@@ -206,7 +192,7 @@ class Stepper:
         self.solve_time = perf_counter() - started
         self.result, self.reference, self.slot = result, rows[0], moment.slot
         self.paced, self._safe_since = not moment.exact, 0
-        # A base that stands is not driven, so nothing is promised of it.
+        # A plant that stands is not driven, so nothing is promised of it.
         self.gate.promise, self.gate.fresh = None if stands else (result, rows[0]), {}
         self._count(result, now)
         # It is kept for one step after the hold-up, in which the trajectories go back.
@@ -221,16 +207,13 @@ class Stepper:
             logged += signals[0].tolist()
         self.port.record(moment.slot, logged, sent)
         self.port.report(result, self.reference, stamps[0], moment.exact)
-        if self.holding and (regressor := controller.regressor) is not None:
-            trusted = whole and not self.actuator.overridden
-            self.holding.watch(result.k, regressor, sent, self.errors, trusted)
-            if self._stood:
-                self.holding.forget(result.k - self._stood)
+        trusted = whole and not self.actuator.overridden
+        self.safe.watch(result.k, sent, self.errors, trusted, self._stood)
         if tuning.max_error is not None:
             self._watch_errors(tuning.max_error, now)
         if result.alerts:
             self._raise(result.alerts)
-        if self.goals.active:
+        if self.goals and self.goals.active:
             self.goals.check(moment, self.reference, self.measurement, fresh)
         return result
 
@@ -238,7 +221,8 @@ class Stepper:
     def errors(self) -> Array:
         """The reference less the last measurement, the short way round for angles."""
         errors, angles = self.reference - self.measurement, list(self.controller.settings.angles)
-        errors[angles] = wrap(errors[angles])
+        if angles:
+            errors[angles] = wrap(errors[angles])
         return errors
 
     def _lapsed(self, now: int) -> bool:
@@ -281,7 +265,7 @@ class Stepper:
             channels, patience = [*gate.fresh, *tuning.unmeasured], self.period
         elif self._stood and not held:
             channels, span = list(range(len(self.measurement))), (self._stood + 2) * self.period
-        elif channels := self.references.waiting:
+        elif channels := self.preview.waiting:
             span = 2 * tuning.usual_timeout
         else:
             return
@@ -289,7 +273,7 @@ class Stepper:
         forecast = self.measurement
         seen = np.where(np.isfinite(gate.readings), gate.readings, forecast if believed else before)
         outputs = np.array((seen, forecast if believed else seen))
-        self.references.rejoin(Rejoin(channels, outputs, span, patience))
+        self.preview.rejoin(Rejoin(channels, outputs, span, patience))
 
     def _count(self, result: StepResult, now: int) -> None:
         counts = self.notes.counts

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array, Model, check_size
-from edlmpc_ros.model.delay import split_delay
-from edlmpc_ros.model.linear import LinearModel, linearize_product
+from edlmpc_ros.model.dead_time import split_delay
+from edlmpc_ros.model.linear.model import LinearModel, linearize_product
 from edlmpc_ros.model.noise_floor import NoiseFloor
 
 ADAPTATION_METHODS = ("least_squares", "projection")

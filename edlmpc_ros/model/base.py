@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
-from edlmpc_ros.model.native import Routine
+from edlmpc_ros.model.machine_code import Routine
 
 Array: TypeAlias = "np.ndarray[Any, Any]"
 
@@ -89,6 +89,8 @@ class Model(ABC):
     starts_at_rest = False
     # Whether it has all that acts on the plant, gravity too, so that a load is a small part.
     complete = False
+    # Terms that it brings to a problem. Each takes the place of the one that it derives from.
+    terms: tuple[type, ...] = ()
     # Whether `refine` has anything to do.
     refinable = False
 
@@ -118,6 +120,9 @@ class Model(ABC):
         self._places = np.flatnonzero(self.structure)
         self.measured = np.arange(channels) < output_count
         self.initial_state = np.zeros(channels)
+        # Where it is tuned if nobody says, and the outputs whose readings may wrap at 2 pi.
+        self.usual_outputs = np.zeros(output_count)
+        self.rotary: tuple[int, ...] = ()
         self.channel_names = [f"y{i + 1}" for i in range(output_count)]
         self.channel_names += [f"x{i + 1}" for i in range(hidden_count)]
         self.constants: Mapping[str, float] = {}
@@ -162,7 +167,7 @@ class Model(ABC):
         return None
 
     def holding_input(self, outputs: Array) -> "Array | None":
-        """Return the input that keeps the plant at these outputs, if a start needs it."""
+        """Return the input that keeps the plant at these outputs, if it can be held anywhere."""
         return None
 
     def refine(self, regressors: Array, k: int) -> bool:

@@ -1,9 +1,18 @@
-"""What users say about a model's channels by name."""
+"""A model's channels: their names, their numbers, and which have a sensor."""
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
-from edlmpc_ros.model.base import MAX_REGRESSOR, Model, check_size, finite_number
+from edlmpc_ros.model.base import (
+    MAX_CHANNELS,
+    MAX_REGRESSOR,
+    Array,
+    Model,
+    check_size,
+    finite_number,
+)
 
 
 def output_indices(unmeasured: Sequence[str], outputs: Sequence[str]) -> list[int]:
@@ -50,3 +59,20 @@ def checked_shape(counts: Sequence[int], orders: Sequence[int], outputs: int) ->
         "input_order": orders[1],
         "signal_order": orders[2],
     }
+
+
+def measured_outputs(outputs: int, unmeasured: Sequence[int]) -> Array:
+    """Return which outputs have a sensor, given the indices of those that have none."""
+    for index in unmeasured:
+        if index not in range(outputs):
+            raise ConfigError(f"unmeasured: expected indices 0 to {outputs - 1}, got {index!r}")
+    measured = ~np.isin(np.arange(outputs), list(unmeasured))
+    if not measured.any():
+        raise ConfigError("unmeasured: at least one output must have a sensor")
+    return measured
+
+
+def check_signals(signals: int) -> None:
+    """Refuse a number of signals beyond the stated limit."""
+    if not 0 <= signals <= MAX_CHANNELS:
+        raise ConfigError(f"signals: needs 0 to {MAX_CHANNELS} channels, got {signals}")

@@ -46,7 +46,8 @@ class Checked:
         self.exact_limits = np.isinf(self.limit_weight) | (settings.output_limit_weight is None)
         self.reached = np.arange(1, horizon + 1)[:, None] >= model.delays.min(axis=1)
         _check_reach(model, self.output_weights, self.reached)
-        self.initial_input = per_channel("initial_input", settings.initial_input, inputs)
+        first = settings.initial_input
+        self.initial_input = per_channel("initial_input", 0 if first is None else first, inputs)
         self.amplitude = per_channel("excitation.amplitude", settings.excitation.amplitude, inputs)
         if (self.amplitude < 0).any():
             raise ConfigError("excitation.amplitude: cannot be negative")

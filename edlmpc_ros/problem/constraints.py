@@ -5,7 +5,7 @@ import numpy as np
 
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.inequality import CLOCK, INPUTS, Inequality, read_inequalities
+from edlmpc_ros.model.equations.inequality import CLOCK, INPUTS, Inequality, read_inequalities
 from edlmpc_ros.problem.checked import Checked
 from edlmpc_ros.problem.layout import Layout
 from edlmpc_ros.problem.output_limits import TOLERANCE

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.checked import Checked
 from edlmpc_ros.problem.layout import Layout
 from edlmpc_ros.problem.term import DIFFERENCE, ZERO, Kind, Rows, Term

@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.problem.arm_speeds import output_limits
 from edlmpc_ros.problem.checked import Checked
 from edlmpc_ros.problem.constraints import Constraints
 from edlmpc_ros.problem.costs import Moves, RestingInput, Tracking
 from edlmpc_ros.problem.input_limits import Energy, InputBounds, Norm
 from edlmpc_ros.problem.input_set import InputSet
 from edlmpc_ros.problem.layout import Layout
+from edlmpc_ros.problem.output_limits import OutputLimits
 from edlmpc_ros.problem.settings import Settings
 from edlmpc_ros.problem.table import Table
 from edlmpc_ros.problem.term import Kind
@@ -30,7 +30,7 @@ TERMS = (
     InputBounds,
     Norm,
     Energy,
-    output_limits,
+    OutputLimits,
     Constraints,
 )
 
@@ -45,7 +45,8 @@ class Problem(Checked):
     def __init__(self, model: Model, settings: Settings) -> None:
         super().__init__(model, settings)
         self.parts: dict[object, Any] = {}
-        self.terms = [term for make in TERMS if (term := make(self)).used]
+        kinds = (next((own for own in model.terms if issubclass(own, one)), one) for one in TERMS)
+        self.terms = [term for make in kinds if (term := make(self)).used]
         self.variables = variables = Variables(self, max(term.late_inputs for term in self.terms))
         self.limits = InputSet(self, variables, self.terms)
         self.window = Window(model, self.horizon)

@@ -77,7 +77,7 @@ class Settings:
     compensate: use disturbance estimates.
     extrapolate: continue the trend of an estimate that has no preview, rather than hold it.
     noise_filter: pole of the prediction-error filter, from 0 (off) to below 1.
-    initial_input: the input before the first step.
+    initial_input: the input before the first step. None is 0, or what a model says will hold it.
     angles: indices of the outputs that wrap at 2 pi.
     planar: the first three outputs are a base's x, y and heading, in metres and radians.
     max_iterations: bound on the iterations of one step. 1 is the real-time iteration.
@@ -106,7 +106,7 @@ class Settings:
     compensate: bool = True
     extrapolate: bool = False
     noise_filter: float = 0.0
-    initial_input: ArrayLike = 0.0
+    initial_input: ArrayLike | None = None
     angles: tuple[int, ...] = ()
     max_iterations: int = 100
     time_budget: float = math.inf

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.compiled import Compiled
+from edlmpc_ros.model.casadi_call import Compiled
 from edlmpc_ros.native.record import Floats, Ints, Record
 from edlmpc_ros.problem.term import Kind, Rows
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.compiled import Compiled
+from edlmpc_ros.model.casadi_call import Compiled
 from edlmpc_ros.problem.checked import Checked
 from edlmpc_ros.problem.layout import Layout
 from edlmpc_ros.problem.variables import LateInputs

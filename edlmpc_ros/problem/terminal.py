@@ -5,7 +5,7 @@ from scipy.linalg import block_diag, pascal
 
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.checked import Checked
 from edlmpc_ros.problem.layout import Layout
 from edlmpc_ros.problem.riccati import solve_riccati

@@ -12,8 +12,8 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.task import Future
 
 from edlmpc_ros.loop.control_loop import ControlLoop
-from edlmpc_ros.loop.goal import Code, Feedback, GoalError, Outcome, read_goal
-from edlmpc_ros.loop.goals import Watch
+from edlmpc_ros.reference.goal_progress import Watch
+from edlmpc_ros.reference.goal_request import Code, Feedback, GoalError, Outcome, read_goal
 from edlmpc_ros.ros.messages import joint_aliases, to_stamp
 
 
@@ -73,7 +73,7 @@ class TrajectoryAction:
 
     def _on_cancel(self, handle: Any) -> Any:
         loop, watch = self._loop(), self._watches.get(_key(handle))
-        if loop and watch:
+        if loop and watch and loop.stepper.goals:
             loop.stepper.goals.cancel(watch)
         return CancelResponse.ACCEPT
 

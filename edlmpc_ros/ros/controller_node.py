@@ -17,15 +17,12 @@ from edlmpc_ros.design.settling import describe, tune_left_out
 from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.loop.actuator import Actuator
 from edlmpc_ros.loop.control_loop import ControlLoop
-from edlmpc_ros.loop.node_clock import nanoseconds
-from edlmpc_ros.loop.references import timeout_advice, velocity_channels
+from edlmpc_ros.loop.integer_commands import WholeNumbers
 from edlmpc_ros.loop.stepper import Stepper
-from edlmpc_ros.loop.tuning import Tuning
-from edlmpc_ros.loop.whole_numbers import WholeNumbers
-from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.ros.description import description
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.ros.messages import links
 from edlmpc_ros.ros.parameters import NodeParameters
+from edlmpc_ros.ros.robot_topics import description
 from edlmpc_ros.ros.services import Background, refuse_invalid_transitions
 from edlmpc_ros.ros.topics import ControllerTopics
 from edlmpc_ros.ros.writers import Writer
@@ -33,8 +30,12 @@ from edlmpc_ros.scenario.build import build_model, build_settings, constants_of
 from edlmpc_ros.scenario.estimate import save_estimate
 from edlmpc_ros.scenario.parameter import AUTO, Change, Values
 from edlmpc_ros.scenario.parameter_file import read_sections
+from edlmpc_ros.scenario.preset import preset_for
+from edlmpc_ros.scenario.quantities import speeds_on, timeout_advice
 from edlmpc_ros.scenario.scenario import NOTHING_TO_TUNE, Scenario, simulator_values
 from edlmpc_ros.scenario.schema import CONTROLLER, TUNABLE
+from edlmpc_ros.scenario.tuning import Tuning
+from edlmpc_ros.units import nanoseconds
 
 _SUCCESS = TransitionCallbackReturn.SUCCESS
 _FLUSH_SECONDS = 0.5
@@ -91,15 +92,17 @@ class ControllerNode(LifecycleNode):
     def on_configure(self, state: Any) -> Any:
         try:
             with self._configuring:
-                self._description = description(self, self._schema_parameters.given)
-                given = self._schema_parameters.given | self._description
+                given = self._schema_parameters.given
+                self._description = preset_for(given).part(description)(self, given)
+                given = given | self._description
                 values = CONTROLLER.complete(given | self._tuned(given))
                 self._configured = _Configured(self, values)
         except Exception as error:
             self._log_error("cannot configure", error)
             return TransitionCallbackReturn.FAILURE
-        if advice := timeout_advice(values, velocity_channels(values, ["reference"])):
-            self.get_logger().warning(advice)
+        advice = timeout_advice(values, speeds_on(values, ["reference"]))
+        for doubt in filter(None, (advice, *self._configured.tuning.preset.doubts())):
+            self.get_logger().warning(doubt)
         if isinstance(self._configured.controller.model, LinearModel):
             self._background.run(self._warn_if_unstable)
         return _SUCCESS

@@ -11,17 +11,16 @@ from std_msgs.msg import Float64MultiArray
 
 from edlmpc_ros.loop.actuator import Actuator
 from edlmpc_ros.loop.control_loop import ControlLoop
-from edlmpc_ros.loop.following import PlannedPath
-from edlmpc_ros.loop.message import Message
 from edlmpc_ros.loop.node_clock import NodeClock
 from edlmpc_ros.loop.port import Port
-from edlmpc_ros.loop.references import MAX_QUEUED, Hold
+from edlmpc_ros.reference.message import Message
+from edlmpc_ros.reference.trajectories import MAX_QUEUED, Hold
 from edlmpc_ros.ros.entities import Entities
 from edlmpc_ros.ros.messages import Link, links, profiles, sensor_links, to_nanoseconds
-from edlmpc_ros.ros.paths import PathTopics
-from edlmpc_ros.scenario.build import follows_paths
+from edlmpc_ros.ros.robot_topics import PlanTopics
 from edlmpc_ros.scenario.field_path import FieldPath
 from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.scenario.preset import preset_for
 
 _OnMessage = Callable[[Link, Any], object]
 
@@ -33,11 +32,10 @@ class Inbox:
         self._values, self._clock, self._port, self._actuator = values, clock, port, actuator
         outputs = values["outputs"]
         self.loop: ControlLoop | None = None
-        self._early: deque[Message | Hold] = deque(maxlen=MAX_QUEUED)
+        self.plans = preset_for(values).part(PlanTopics)(values, clock)
+        self._early: deque[Any] = deque(maxlen=1 if self.plans.replaces else MAX_QUEUED)
         # Each signal sender's last message, since it may speak only once.
         self._last_signals: dict[bytes, Message] = {}
-        self.paths = PathTopics(values, clock) if follows_paths(values) else None
-        self._early_path: PlannedPath | None = None
         sensors, signals = sensor_links(values)
         # One subscription serves a shared topic, so that a step has the signals of its own message.
         measured = {link.topic for link in sensors}
@@ -50,7 +48,7 @@ class Inbox:
                 ("reference", outputs, self._on_reference),
                 ("applied", values["inputs"], self._on_applied),
             )
-            if not (self.paths and prefix == "reference")
+            if not (self.plans.replaces and prefix == "reference")
             for link in links(values, prefix, names)
         ]
         self._incoming += [
@@ -65,8 +63,7 @@ class Inbox:
     def subscribe(self, entities: Entities) -> None:
         """Create the subscriptions."""
         self._entities = entities
-        if self.paths:
-            self.paths.connect(entities, self._on_path)
+        self.plans.connect(entities, self._pass_on)
         for prefix, link, callback in self._incoming:
             choices = profiles(self._values, prefix)
             warn = prefix in ("measurement", "signal", "applied")
@@ -78,17 +75,10 @@ class Inbox:
         """Turn to a loop, and give it the references and signals that came while there was none."""
         self.loop = loop
         while loop and self._early:
-            loop.stepper.references.receive(self._early.popleft())
-        if loop and self._early_path:
-            self._on_path(self._early_path)
+            loop.stepper.preview.receive(self._early.popleft())
         if loop:
             for message in sorted(self._last_signals.values(), key=lambda one: one.arrival):
                 loop.on_signal(message)
-
-    def _on_path(self, path: PlannedPath) -> None:
-        self._early_path = None if self.loop else path
-        if self.loop and self.loop.stepper.follower:
-            self.loop.stepper.follower.receive(path)
 
     def _on_measurement(self, link: Link, message: Any) -> None:
         loop, shared = self.loop, self._shared.get(link.topic)
@@ -102,8 +92,8 @@ class Inbox:
         if header is None:
             loop.on_measurement(link.channels, values, None, "", more)
         else:
-            if self.paths and 0 in link.channels:
-                self.paths.on_pose(header.frame_id)
+            if 0 in link.channels:
+                self.plans.on_frame(header.frame_id)
             loop.on_measurement(
                 link.channels, values, to_nanoseconds(header.stamp), header.frame_id, more
             )
@@ -151,13 +141,14 @@ class Inbox:
             self._port.warn("setpoint", text)
 
     def _on_reference(self, link: Link, message: Any) -> None:
-        request: Message | Hold | None
         if link.is_trajectory and not message.points:
-            request = Hold(link.named_in(message), self._clock.now())
-        elif not (request := self._points(link, message)):
-            return
+            self._pass_on(Hold(link.named_in(message), self._clock.now()))
+        elif points := self._points(link, message):
+            self._pass_on(points)
+
+    def _pass_on(self, request: Any) -> None:
         if self.loop:
-            self.loop.stepper.references.receive(request)
+            self.loop.stepper.preview.receive(request)
         else:
             self._early.append(request)
 

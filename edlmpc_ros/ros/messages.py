@@ -13,15 +13,14 @@ from rclpy.validate_topic_name import validate_topic_name
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
-from edlmpc_ros.loop.message import Message
-from edlmpc_ros.loop.node_clock import SECOND
-from edlmpc_ros.loop.node_clock import to_nanoseconds as to_nanoseconds
-from edlmpc_ros.loop.tuning import measured_outputs
-from edlmpc_ros.model.arm import VELOCITY
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.scenario.arm import has_velocities
+from edlmpc_ros.reference.message import Message
 from edlmpc_ros.scenario.field_path import FieldPath, is_array
 from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.scenario.preset import Quantity, preset_for
+from edlmpc_ros.scenario.quantities import carried, measured_outputs
+from edlmpc_ros.units import SECOND
+from edlmpc_ros.units import to_nanoseconds as to_nanoseconds
 
 _DERIVATIVES = ("positions", "velocities", "accelerations")
 
@@ -145,6 +144,9 @@ def links(
     wired = measured_outputs(values) if prefix == "measurement" else list(range(len(names)))
     columns = [_each(f"{prefix}.{part}", wiring[part], wired, len(names)) for part in wiring]
     found: dict[str, Link] = {}
+    preset = preset_for(values)
+    joints = preset.joints() if prefix == "measurement" else {}
+    meanings = preset.inputs() if prefix in ("command", "applied") else {}
     for channel, topic, type_name, field in zip(wired, *columns, strict=True):
         part, others = "topic", [link for link in shared if link.topic == topic]
         try:
@@ -159,13 +161,13 @@ def links(
                 raise ConfigError(f"the topic '{topic}' is the measurement's, of type {theirs}")
             part, before = "fields", sum(len(other.paths) for other in others)
             position, count = before + len(link.paths), before + columns[0].count(topic)
-            if not field and prefix == "measurement" and kind.__name__ == "JointState":
-                joint, velocity, rest = names[channel].rpartition(VELOCITY)
-                field = f"velocity[{joint}]" * bool(
-                    velocity and not rest and has_velocities(values)
-                )
-            field = field or _usual_field(kind, prefix, position, count)
-            path = FieldPath(field, names[channel], position, aliases.get(channel, ""))
+            name, meaning = names[channel], meanings.get(channel)
+            if not field and channel in joints and kind.__name__ == "JointState":
+                field, name, position = "velocity", joints[channel], channel - len(joints)
+            field = field or _usual_field(kind, prefix, position, count, meaning)
+            if meaning is Quantity.EFFORT and (wrong := carried(field)):
+                raise ConfigError(f"'{field}' is {wrong.value}, but {name} is {meaning.value}")
+            path = FieldPath(field, name, position, aliases.get(channel, ""))
             if kind is JointTrajectory and path.steps[0][0] != "points":
                 path.check(JointTrajectoryPoint(), named=True)
             else:
@@ -230,13 +232,15 @@ def check_topic(topic: str) -> None:
         raise ConfigError(f"{excerpt(topic)}: {cause}") from None
 
 
-def _usual_field(kind: Any, prefix: str, position: int, count: int) -> str:
+def _usual_field(
+    kind: Any, prefix: str, position: int, count: int, meaning: Quantity | None
+) -> str:
     name, fields = kind.__name__, kind.get_fields_and_field_types()
     if name == "JointState":
         return "effort" if prefix in ("command", "applied") else "position"
     if name == "JointTrajectory":
-        return "positions"
-    if name in ("Twist", "TwistStamped") and count <= 2:
+        return "effort" if meaning is Quantity.EFFORT else "positions"
+    if name in ("Twist", "TwistStamped") and count <= 2 and meaning is not Quantity.EFFORT:
         return ("twist." if "twist" in fields else "") + ("linear.x", "angular.z")[position]
     if "data" in fields and (count == 1 or is_array(kind().data)):
         return "data"

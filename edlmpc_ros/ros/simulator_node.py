@@ -18,15 +18,11 @@ from trajectory_msgs.msg import JointTrajectory
 
 from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.loop.lockstep import LOCKSTEP, LOCKSTEP_DISTURBED
-from edlmpc_ros.loop.node_clock import nanoseconds
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.problem.settings import MAX_HORIZON
-from edlmpc_ros.ros.description import description
 from edlmpc_ros.ros.messages import (
     Link,
-    check_topic,
     links,
-    message_type,
     profiles,
     sensor_links,
     to_nanoseconds,
@@ -34,16 +30,17 @@ from edlmpc_ros.ros.messages import (
     trajectory,
 )
 from edlmpc_ros.ros.parameters import NodeParameters
-from edlmpc_ros.ros.paths import path_message
+from edlmpc_ros.ros.robot_topics import TaskTopics, description
 from edlmpc_ros.ros.writers import Writer
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.parameter_file import read_sections, values_for
+from edlmpc_ros.scenario.preset import preset_for
 from edlmpc_ros.scenario.scenario import Scenario
-from edlmpc_ros.scenario.schema import CONTROLLER, PATH, SIMULATOR
+from edlmpc_ros.scenario.schema import CONTROLLER, SIMULATOR
 from edlmpc_ros.simulation.log import RunLog
-from edlmpc_ros.simulation.path import given_path, is_due
 from edlmpc_ros.simulation.plant import build_plant
 from edlmpc_ros.simulation.report import Progress, finish
+from edlmpc_ros.units import nanoseconds
 
 _REPEAT_SECONDS = 0.05
 _PATIENCE_SECONDS = 10.0
@@ -55,7 +52,6 @@ _KEPT_TRACES = 100
 _TRACE_SECONDS = 0.2
 # A controller's topics are discovered one by one, so its first command may precede its trace's.
 _DISCOVERY_SECONDS = 1.0
-_FRAME = "odom"
 
 
 class _Trace(NamedTuple):
@@ -83,7 +79,7 @@ class SimulatorNode(Node):
         values = SIMULATOR.complete(NodeParameters(self, SIMULATOR, files, _refuse, mirrored).given)
         self._values, self._lockstep = values, values["lockstep"]
         self._period = nanoseconds(values["sample_time"])
-        self._plant = build_plant(values | description(self, values))
+        self._plant = build_plant(values | preset_for(values).part(description)(self, values))
         self._input = self._plant.initial_input.copy()
         self._progress = Progress(values["steps"], self.get_logger().info)
         self._traces = deque([_NO_TRACE], maxlen=_KEPT_TRACES)
@@ -142,13 +138,10 @@ class SimulatorNode(Node):
             writer.publisher = self.create_publisher(link.message_type, link.topic, qos)
         if values["disturbance.publish"]:
             self._disturbance = self.create_publisher(JointTrajectory, "disturbance", 10)
-        self._path = given_path(values)
-        if self._path is not None:
-            check_topic(values["path.topic"])
-            self._planner = self.create_publisher(message_type(PATH), values["path.topic"], 1)
-            for _, writer in self._writers:
-                if not self._lockstep and hasattr(writer.message, "header"):
-                    writer.message.header.frame_id = _FRAME
+        self._task = preset_for(values).part(TaskTopics)(self, values)
+        for _, writer in self._writers:
+            if not self._lockstep and hasattr(writer.message, "header"):
+                writer.message.header.frame_id = self._task.frame
         steady = NodeClock(clock_type=ClockType.STEADY_TIME)
         if values["clock_rate"]:
             self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
@@ -278,8 +271,7 @@ class SimulatorNode(Node):
         if self._values["disturbance.publish"]:
             rows = plant.disturbance.rows(plant.k, horizon + 1)
             self._disturbance.publish(trajectory(plant.names, rows, stamp, self._period, 0))
-        if self._path is not None and is_due(self._values, plant.k):
-            self._planner.publish(path_message(self._path, _FRAME, stamp))
+        self._task.publish(plant.k, stamp)
 
         def preview() -> Array:
             outputs = np.tile(plant.measurement, (horizon + 1, 1))

@@ -15,8 +15,8 @@ from trajectory_msgs.msg import JointTrajectory
 from edlmpc_ros.control.result import StepResult
 from edlmpc_ros.loop.actuator import Actuator
 from edlmpc_ros.loop.control_loop import ControlLoop
-from edlmpc_ros.loop.health import health
-from edlmpc_ros.loop.node_clock import NodeClock, nanoseconds
+from edlmpc_ros.loop.diagnostics import health
+from edlmpc_ros.loop.node_clock import NodeClock
 from edlmpc_ros.loop.port import Port
 from edlmpc_ros.loop.recorder import Recorder
 from edlmpc_ros.model.base import Array
@@ -28,6 +28,7 @@ from edlmpc_ros.ros.writers import Writer
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.simulation.trace import Tracer
 from edlmpc_ros.solve.status import Status
+from edlmpc_ros.units import nanoseconds
 
 _WARNING_SECONDS = 5.0
 
@@ -138,8 +139,7 @@ class ControllerTopics(Port):
             estimate.name = [*self._outputs, *names[len(self._outputs) :]]
             estimate.header.stamp = to_stamp(stamp)
             self._estimate.publish(estimate)
-        if self._inbox.paths:
-            self._inbox.paths.publish(lambda: result.prediction, stamp, self._period)
+        self._inbox.plans.publish(lambda: result.prediction, stamp, self._period)
         if self._pjm.get_subscription_count():
             pjm = result.pjm
             matrix = Float64MultiArray(data=pjm.ravel().tolist())

@@ -10,10 +10,10 @@ from builtin_interfaces.msg import Duration
 from trajectory_msgs.msg import JointTrajectoryPoint
 
 from edlmpc_ros.errors import ConfigError
-from edlmpc_ros.loop.node_clock import SECOND
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.ros.messages import Link, to_stamp
 from edlmpc_ros.scenario.field_path import FieldPath, is_array
+from edlmpc_ros.units import SECOND
 
 _MAX_INDEX = 10_000
 

@@ -12,29 +12,31 @@ from edlmpc_ros.errors import ConfigError, excerpt, suggestion
 from edlmpc_ros.model.adaptive import Adaptation, AdaptiveModel
 from edlmpc_ros.model.base import MAX_CHANNELS, Array, Model, changed_constants, check_size
 from edlmpc_ros.model.channels import name_channels, output_indices
-from edlmpc_ros.model.equations import from_equations
-from edlmpc_ros.model.inequality import check_constants
-from edlmpc_ros.model.linear import LinearModel
-from edlmpc_ros.model.python import PythonModel, import_function
-from edlmpc_ros.model.rigid_body import RigidBody
-from edlmpc_ros.model.signal import Signal
-from edlmpc_ros.model.state_space import from_state_space, split_delay
-from edlmpc_ros.model.transfer_function import from_transfer_functions
+from edlmpc_ros.model.equations.from_text import from_equations
+from edlmpc_ros.model.equations.inequality import check_constants
+from edlmpc_ros.model.equations.time_formulas import Signal
+from edlmpc_ros.model.linear.model import LinearModel
+from edlmpc_ros.model.linear.state_space import from_state_space, split_delay
+from edlmpc_ros.model.linear.transfer_function import from_transfer_functions
+from edlmpc_ros.model.python_function import PythonModel, import_function
 from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.problem.settings import Excitation, Limits, Settings, numbers, per_channel
-from edlmpc_ros.scenario.arm import ARM_ONLY, arm_settings, build_arm
 from edlmpc_ros.scenario.parameter import Values
-from edlmpc_ros.scenario.schema import CONTROLLER, PATH
+from edlmpc_ros.scenario.preset import preset_for, refuse_unused
 
 
 def log_columns(
-    outputs: Sequence[str], inputs: Sequence[str], signals: Sequence[str] = ()
+    outputs: Sequence[str], inputs: Sequence[str], signals: Sequence[str] = (), given: bool = False
 ) -> list[str]:
-    """Return the header of log.csv, having checked that the names can stand in it."""
+    """Return the header of log.csv, having checked that the names can stand in it.
+
+    The names of outputs that are `given`, as by a URDF, are not the user's to change.
+    """
     check_size(len(outputs), len(inputs), 1, 1)
     if len(signals) > MAX_CHANNELS:
         raise ConfigError(f"signals: has {len(signals)} entries; the limit is {MAX_CHANNELS}")
-    for parameter, names in (("outputs", outputs), ("inputs", inputs), ("signals", signals)):
+    chosen = {"outputs": () if given else outputs, "inputs": inputs, "signals": signals}
+    for parameter, names in chosen.items():
         for name in names:
             # No spreadsheet takes such a name for a formula.
             if not re.fullmatch(r"[^\W\d][\w./-]{0,99}", name):
@@ -54,15 +56,9 @@ def log_columns(
     return columns
 
 
-def follows_paths(values: Values) -> bool:
-    """Tell whether the reference is a Path."""
-    return any(name in (PATH, "nav_msgs/Path") for name in values["reference.type"])
-
-
 def constants_of(values: Values) -> dict[str, float]:
-    """Return `model.constants`, by the names that formulas use, and an arm's own."""
-    own = build_arm(values).constants if values["model.type"] == "urdf" else {}
-    return {**_members(values, "model.constants."), **own}
+    """Return `model.constants`, by the names that formulas use, and a robot's own."""
+    return {**_members(values, "model.constants."), **preset_for(values).constants()}
 
 
 def _members(values: Values, prefix: str) -> dict[str, float]:
@@ -81,16 +77,17 @@ def build_model(values: Values) -> Model:
 
 def _model(values: Values) -> Model:
     outputs, inputs, signals = values["outputs"], values["inputs"], values["signals"]
-    log_columns(outputs, inputs, signals)
+    preset = preset_for(values)
+    log_columns(outputs, inputs, signals, preset.named_outputs)
     shape, kind = (len(outputs), len(inputs)), values["model.type"]
     initial_state = _members(values, "model.initial_state.")
-    for name in (*ARM_ONLY, "model.file") if kind != "urdf" else ():
-        if values[name] != CONTROLLER[name].default:
-            raise ConfigError(f"{name}: needs model.type urdf, but it is {kind}")
+    refuse_unused(values)
     if kind != "adaptive":
         _check_unused(values, kind)
-    if kind == "urdf":
-        return RigidBody(build_arm(values), values["sample_time"], values["model.dead_time"])
+    if own := preset.model():
+        return own
+    if values["model.file"]:
+        raise ConfigError(f"model.file: has no effect with model.type {kind}")
     if kind == "equations":
         return from_equations(
             values["model.equations"],
@@ -231,7 +228,6 @@ def build_settings(values: Values) -> Settings:
         noise_filter=values["noise_filter"],
         initial_input=values["initial_input"],
         angles=tuple(outputs.index(name) for name in values["angles"]),
-        planar=follows_paths(values),
         constraints=values["constraints"],
         measurement_noise=values["measurement.noise"],
         state_min=_members(values, "model.state_min."),
@@ -244,7 +240,7 @@ def build_settings(values: Values) -> Settings:
         adaptation=Adaptation(**adaptation),
         excitation=Excitation(**excitation),
     )
-    return arm_settings(values, settings) if values["model.type"] == "urdf" else settings
+    return preset_for(values).settings(settings)
 
 
 def _group(values: Values, prefix: str) -> Values:

@@ -7,7 +7,7 @@ import numpy as np
 from edlmpc_ros.control.controller import Controller
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.adaptive import AdaptiveModel
-from edlmpc_ros.model.equations import to_equations
+from edlmpc_ros.model.equations.from_text import to_equations
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.parameter_file import format_file
 from edlmpc_ros.scenario.schema import CONTROLLER

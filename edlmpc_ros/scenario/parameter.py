@@ -68,7 +68,8 @@ def _plain_number(text: str) -> Any:
 class Parameter:
     """A row of the schema. A `default` of None makes it required.
 
-    A default of "auto" may be worked out from the other values by `automatic`.
+    A default of "auto" may be worked out from the other values by `automatic`. The members of a
+    group have names that equations allow, or else `any_name`.
     """
 
     name: str
@@ -81,6 +82,7 @@ class Parameter:
     maximum: float = math.inf
     tunable: bool = False
     automatic: "Callable[[Values], Any] | None" = None
+    any_name: bool = False
 
     def read(self, value: Any) -> Any:
         """Return a value as this parameter's type. Unset and empty both give the default."""
@@ -162,13 +164,19 @@ class Schema(dict[str, Parameter]):
         self.node = node
 
     def __contains__(self, name: object) -> bool:
-        group, _, member = str(name).rpartition(".")
-        return super().__contains__(name) or (group in self.groups and member.isidentifier())
+        return super().__contains__(name) or self._group(str(name)) is not None
+
+    def _group(self, name: str) -> Parameter | None:
+        for group, row in self.groups.items():
+            member = name[len(group) + 1 :] * name.startswith(f"{group}.")
+            if member.isidentifier() or (member and row.any_name):
+                return row
+        return None
 
     def __missing__(self, name: str) -> Parameter:
-        if name not in self:
+        if (row := self._group(name)) is None:
             raise KeyError(name)
-        return replace(self.groups[name.rpartition(".")[0]], name=name)
+        return replace(row, name=name)
 
     def read(self, given: Mapping[str, Any]) -> Values:
         """Return the given values, each checked and typed."""

@@ -12,7 +12,6 @@ from typing import Any
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
 from edlmpc_ros.model.base import Model
 from edlmpc_ros.problem.settings import Settings
-from edlmpc_ros.scenario.arm import ARM_ONLY, has_velocities
 from edlmpc_ros.scenario.build import build_model, build_settings, starting_type
 from edlmpc_ros.scenario.parameter import AUTO, Values
 from edlmpc_ros.scenario.parameter_file import (
@@ -23,12 +22,13 @@ from edlmpc_ros.scenario.parameter_file import (
     read_sections,
     values_for,
 )
+from edlmpc_ros.scenario.preset import ROBOTS, preset_for
 from edlmpc_ros.scenario.schema import CONTROLLER, SIMULATOR, TUNABLE
 
 _PLANT = "plant."
 # A simulator that gives no more of a model than these takes the rest from the controller.
 _ADJUSTMENTS: tuple[str, ...] = ("model.constants.", "model.initial_state.", "model.dead_time")
-_ADJUSTMENTS += (*(name for name in ARM_ONLY if name != "model.description"), "model.mass_scale")
+_ADJUSTMENTS += tuple(name for robot in ROBOTS for name in robot.ADJUSTMENTS)
 
 NOTHING_TO_TUNE = (
     f"settling_time: has no effect, since {', '.join(TUNABLE)} are all given; leave out, or set to "
@@ -52,11 +52,8 @@ class Scenario:
     @property
     def left_out(self) -> list[str]:
         """The parameters that `settling_time` may tune."""
-        # An arm's velocities have to stay without weight.
-        names = [
-            one for one in TUNABLE if one != "weights.output" or not has_velocities(self.given)
-        ]
-        return [name for name in names if self.given.get(name, AUTO) == AUTO]
+        kept = preset_for(self.given).untunable()
+        return [one for one in TUNABLE if one not in kept and self.given.get(one, AUTO) == AUTO]
 
     @property
     def at_defaults(self) -> bool:
@@ -92,8 +89,9 @@ class Scenario:
             ]
             if controller["model.type"] == "adaptive":
                 controller["model.type"] = starting_type(controller) or "equations"
-        if given.get("path.points"):
-            given = {"path.topic": controller["reference.topic"][0]} | given
+        for robot in ROBOTS:
+            if robot.applies(given):
+                given = {own: controller[name][0] for own, name in robot.MIRRORED.items()} | given
         values = SIMULATOR.complete({name: controller[name] for name in mirrored} | given)
         for name in shared:
             if values[name] != controller[name]:

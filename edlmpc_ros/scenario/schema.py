@@ -11,11 +11,11 @@ from edlmpc_ros.problem.settings import (
     MAX_HORIZON,
     METHODS,
     QP_SOLVERS,
-    USUAL_LIMIT_WEIGHT,
     Excitation,
     Settings,
 )
 from edlmpc_ros.scenario.parameter import AUTO, Change, Kind, Parameter, Schema, Values
+from edlmpc_ros.scenario.preset import ROBOTS
 
 FLAG, WHOLE, NUMBER, TEXT, NUMBERS, TEXTS = Kind
 LIVE, STATIC, STARTUP = Change
@@ -24,14 +24,18 @@ _DEFAULTS = Settings()
 _INF = math.inf
 _JOINT_STATE = "sensor_msgs/msg/JointState"
 TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
-PATH = "nav_msgs/msg/Path"
 PLANT_MODEL_TYPES = ("equations", "transfer_function", "state_space", "python")
+ROBOT_MODEL_TYPES = tuple(kind for robot in ROBOTS for kind in robot.MODEL_TYPES)
 
 # fmt: off
 
 
-def _for_an_arm(value: Any, otherwise: Any) -> Callable[[Values], Any]:
-    return lambda values: value if values["model.type"] == "urdf" else otherwise
+def _automatic(name: str, usual: Any) -> Callable[[Values], Any]:
+    """Return what "auto" means: the `usual` value, unless a robot has its own."""
+    return lambda values: next(
+        (one.AUTOMATIC[name] for one in ROBOTS if name in one.AUTOMATIC and one.applies(values)),
+        usual,
+    )
 
 
 def _plant(*more_types: str) -> list[Parameter]:
@@ -42,12 +46,13 @@ def _plant(*more_types: str) -> list[Parameter]:
         P("inputs", TEXTS, None, "Names of the inputs u."),
         P("signals", TEXTS, (), "Names of what is measured but not controlled."),
         P("model.type", TEXT, "equations", "How the model is given.",
-          choices=(*PLANT_MODEL_TYPES, "urdf", *more_types)),
+          choices=(*PLANT_MODEL_TYPES, *ROBOT_MODEL_TYPES, *more_types)),
         P("model.equations", TEXTS, (), "Difference or differential equations, and definitions."),
         P("model.constants.NAME", NUMBER, None, "A named number in equations or constraints.",
           LIVE),
         P("model.initial_state.NAME", NUMBER, None,
-          "Where a state without a sensor starts, or a URDF's locked joint is; 0 if not given."),
+          "Where a state without a sensor starts, or a URDF's locked joint is; 0 if not given.",
+          any_name=True),
         P("model.transfer_functions", TEXTS, (),
           "A ratio of polynomials in s or z for each output and input or signal, row by row."),
         P("model.dead_time", NUMBERS, (0.0,),
@@ -65,19 +70,7 @@ def _plant(*more_types: str) -> list[Parameter]:
         P("model.file", TEXT, "",
           "urdf: a path or package:// address; empty takes the robot_description topic. For the "
           "simulator's mujoco: an MJCF file, or the name of a shipped one.", STARTUP),
-        P("model.description", TEXT, "", "urdf: the URDF's text, in place of model.file."),
-        P("model.armature", NUMBERS, (0.0,), "urdf: each joint's rotor inertia, after its gear.",
-          LIVE, minimum=0),
-        P("model.damping", NUMBERS, (), "urdf: each joint's viscous friction. Empty is none, or "
-          "for the simulator the URDF's.", LIVE, minimum=0),
-        P("model.friction", NUMBERS, (), "urdf: each joint's dry friction, likewise.", LIVE,
-          minimum=0),
-        P("model.payload", NUMBER, 0.0, "urdf: kilograms that the arm carries.", LIVE,
-          minimum=0, maximum=1e6),
-        P("model.payload_link", TEXT, "", "urdf: the link with the payload; empty is the last."),
-        P("model.payload_offset", NUMBERS, (0.0,), "urdf: the payload's x, y and z in that link.",
-          minimum=-1e3, maximum=1e3),
-        P("model.gravity_compensated", FLAG, False, "urdf: the drives add the gravity torque."),
+        *(row for robot in ROBOTS for row in robot.MODEL),
         P("model.output_order", WHOLE, 1, "Ly, where it cannot be derived.",
           minimum=1, maximum=MAX_ORDER),
         P("model.input_order", WHOLE, 1, "Lu, dead time included, where it cannot be derived.",
@@ -147,8 +140,7 @@ CONTROLLER = Schema(
       "The weight on the squared excess over an output limit, as a multiple of that output's Q. "
       "auto keeps a limit exactly wherever that is affordable, and .inf at any price. For a URDF, "
       "auto is 1000.", LIVE, minimum=0,
-      # An arm's reference is brought within reach, so the plain weight keeps its limits.
-      automatic=_for_an_arm((USUAL_LIMIT_WEIGHT,), None)),
+      automatic=_automatic("weights.output_limit", None)),
     P("terminal_cost", FLAG, False, "Add the cost beyond the horizon.", LIVE, tunable=True),
     P("limits.input_min", NUMBERS, (-_INF,), "Hard lower limit on each input.", LIVE),
     P("limits.input_max", NUMBERS, (_INF,), "Hard upper limit on each input.", LIVE),
@@ -173,8 +165,9 @@ CONTROLLER = Schema(
     P("model.state_max.NAME", NUMBER, None, "The most that it can be."),
     P("stability_guard", FLAG, True,
       "Refuse a live change that would make a stable loop unstable.", LIVE),
-    P("initial_input", NUMBERS, (0.0,),
-      "The input that the plant has when the controller is activated.", LIVE),
+    P("initial_input", NUMBERS, AUTO,
+      "The input that the plant has when the controller is activated. auto is 0, or for a URDF "
+      "what holds the arm.", LIVE, automatic=_automatic("initial_input", (0.0,))),
     P("initial_input_from", TEXTS, (),
       "For each input, the output whose measurement it starts from on every activation, as a "
       "position command must. An empty name leaves that input to initial_input."),
@@ -185,8 +178,7 @@ CONTROLLER = Schema(
     P("solver.max_iterations", WHOLE, AUTO,
       "The most iterations in a step. 1 is the real-time iteration, whose status is ok. auto is 1 "
       "for a URDF, and else 100.", LIVE, minimum=1, maximum=100_000,
-      # Over one horizon an arm is so nearly linear that further iterations only cost time.
-      automatic=_for_an_arm(1, _DEFAULTS.max_iterations)),
+      automatic=_automatic("solver.max_iterations", _DEFAULTS.max_iterations)),
     P("solver.time_budget", NUMBER, 0.0,
       "Seconds for one solve. 0 means 80 % of sample_time, and no limit offline or in lockstep.",
       LIVE, minimum=0),
@@ -246,18 +238,7 @@ CONTROLLER = Schema(
       "The reference before any arrives and after reference.timeout. Empty holds the first "
       "measurement.", LIVE),
     *_wire("reference", TRAJECTORY, "auto"),
-    P("reference.speed", NUMBER, 0.0, "Path: metres a second along it. 0 pauses.", LIVE,
-      minimum=0, maximum=1e3),
-    P("reference.acceleration", NUMBER, 0.6, "Path: the most m/s^2, along it and across it.",
-      minimum=1e-3, maximum=1e3),
-    P("reference.turn_rate", NUMBER, 1.2, "Path: the most radians a second.",
-      minimum=1e-3, maximum=1e3),
-    P("reference.turn_radius", NUMBER, 0.0,
-      "Path: metres of the tightest turn. 0 turns on the spot.", minimum=0, maximum=1e3),
-    P("reference.smoothing", NUMBER, 0.04, "Path: metres over which a corner is rounded.",
-      minimum=1e-3, maximum=1e3),
-    P("reference.tolerance", NUMBER, 0.05, "Path: metres from its end that count as there.",
-      minimum=1e-4, maximum=1e3),
+    *(row for robot in ROBOTS for row in robot.CONTROLLER),
     P("action.path_tolerance.position", NUMBERS, (_INF,),
       "By output: the error that aborts a goal on its way, unless the goal gives its own.", LIVE,
       minimum=0),
@@ -292,20 +273,20 @@ TUNABLE = tuple(name for name, row in CONTROLLER.items() if row.tunable)
 SIMULATOR = Schema(
     "plant_simulator",
     *_plant("mujoco", "tclab"),
-    P("model.mass_scale", NUMBER, 1.0, "urdf: a factor on the links' masses and inertias.",
-      minimum=1e-3, maximum=1e3),
     P("constraints", TEXTS, (), "Inequalities to draw in the plots; usually the controller's."),
     P("payload.body", TEXT, "", "mujoco or urdf: the body whose mass changes."),
     P("payload.mass", TEXTS, (),
       "Kilograms added to that body, or else to a URDF's payload, as a function of k and t."),
-    P("initial_output", NUMBERS, (0.0,), "The outputs before k = 0."),
-    P("initial_input", NUMBERS, (0.0,), "The inputs before the first command."),
+    P("initial_output", NUMBERS, AUTO,
+      "The outputs before k = 0. auto is 0, or for a URDF a pose well inside its ranges.",
+      automatic=_automatic("initial_output", (0.0,))),
+    P("initial_input", NUMBERS, AUTO, "The inputs before the first command; auto is as above.",
+      automatic=_automatic("initial_input", (0.0,))),
     P("disturbance.expressions", TEXTS, ("0",),
       "w(k), added to each output's equation. May use rand() and randn()."),
     P("disturbance.publish", FLAG, False, "Tell the controller w(k) to w(k+N)."),
     P("signal.expressions", TEXTS, (), "A function of k and t for each signal."),
-    P("path.points", NUMBERS, (), "A path for a base to follow: x0, y0, x1, y1, ..."),
-    P("path.topic", TEXT, "plan", "Where it is published; the controller's reference.topic."),
+    *(row for robot in ROBOTS for row in robot.SIMULATOR),
     P("noise", NUMBERS, (0.0,), "Standard deviation of each sensor's noise.", minimum=0),
     P("seed", WHOLE, 0, "Seed of the noise and of rand().", minimum=0, maximum=2**32),
     P("steps", WHOLE, 0, "The last k. 0 runs until stopped, or for 700 steps offline.",

@@ -63,3 +63,8 @@ def write_text(path: Path, text: str) -> None:
             draft.replace(path)
     except OSError as error:
         raise ConfigError(f"{path}: cannot write: {error.strerror}") from None
+
+
+def as_text(name: str) -> str:
+    """Return a CSV cell that no spreadsheet takes for a formula."""
+    return "'" * name.lstrip().startswith(("=", "+", "-", "@")) + name

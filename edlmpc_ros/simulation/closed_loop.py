@@ -8,18 +8,16 @@ import numpy as np
 from edlmpc_ros.control.controller import Controller
 from edlmpc_ros.control.result import StepResult
 from edlmpc_ros.errors import ConfigError
-from edlmpc_ros.loop.following import PlannedPath
 from edlmpc_ros.loop.lockstep import answer
-from edlmpc_ros.loop.message import Moment
 from edlmpc_ros.loop.port import Port
 from edlmpc_ros.loop.stepper import Stepper
-from edlmpc_ros.loop.tuning import Tuning
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.reference.message import Moment
 from edlmpc_ros.scenario.scenario import Scenario
-from edlmpc_ros.scenario.schema import PATH
+from edlmpc_ros.scenario.tuning import Tuning
 from edlmpc_ros.simulation.log import RunLog, log_header
-from edlmpc_ros.simulation.path import given_path, is_due
 from edlmpc_ros.simulation.plant import build_plant
+from edlmpc_ros.simulation.task import task_for
 from edlmpc_ros.simulation.trace import Tracer
 
 DEFAULT_STEPS = 700
@@ -57,9 +55,10 @@ class ClosedLoop:
             )
         self.plant_values = scenario.plant
         self.plant = build_plant(self.plant_values)
-        self._path = given_path(self.plant_values)
-        if self._path is not None and not self.stepper.follower:
-            raise ConfigError(f"path.points: needs a controller whose reference.type is {PATH}")
+        self.task = task_for(self.plant_values)
+        self.task.check(self.stepper.preview)
+        for doubt in tuning.preset.doubts():
+            warn(doubt)
         self.steps = self.plant_values["steps"] or DEFAULT_STEPS
         log_header(self.plant_values, self.plant.hidden_names)
         kinds, count = self.plant_values["signal.type"], len(self.plant.signals)
@@ -77,8 +76,8 @@ class ClosedLoop:
             told = self.plant_values["disturbance.publish"]
             disturbance = plant.disturbance.rows(plant.k, rows) if told else None
             moment = Moment(plant.k, plant.k * stepper.period, lambda stamp, time: time, True)
-            if self._path is not None and stepper.follower and is_due(self.plant_values, plant.k):
-                stepper.follower.receive(PlannedPath(self._path, moment.slot))
+            if plan := self.task.due(plant.k, moment.slot):
+                stepper.preview.receive(plan)
             self._port.seconds = plant.k * self._values["sample_time"]
             result = answer(
                 stepper, plant.measurement.tolist(), moment, disturbance, self._signals()

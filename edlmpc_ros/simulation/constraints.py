@@ -9,8 +9,14 @@ import numpy as np
 
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.compiled import Compiled
-from edlmpc_ros.model.inequality import CHANNELS, CLOCK, SIGNALS, Inequality, read_inequalities
+from edlmpc_ros.model.casadi_call import Compiled
+from edlmpc_ros.model.equations.inequality import (
+    CHANNELS,
+    CLOCK,
+    SIGNALS,
+    Inequality,
+    read_inequalities,
+)
 from edlmpc_ros.scenario.build import build_model
 from edlmpc_ros.simulation.log import RunLog
 

@@ -13,6 +13,8 @@ from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.scenario.build import log_columns
 from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.scenario.preset import preset_for
+from edlmpc_ros.scenario.text import as_text
 from edlmpc_ros.simulation.plant import Plant
 from edlmpc_ros.simulation.trace import ESTIMATE_SUFFIX
 
@@ -23,7 +25,8 @@ MAX_KEPT_ROWS = 100_000
 def log_header(values: Values, hidden: Sequence[str]) -> list[str]:
     """Return the columns of log.csv. Those that only some models have come last."""
     estimates = [f"{name}_estimate" for name in (*values["unmeasured"], *hidden)]
-    header = log_columns(values["outputs"], values["inputs"], values["signals"])
+    given = preset_for(values).named_outputs
+    header = log_columns(values["outputs"], values["inputs"], values["signals"], given)
     header += [*hidden, *estimates]
     name, count = Counter(header).most_common(1)[0]
     if count > 1:
@@ -57,7 +60,7 @@ class RunLog:
             except OSError as error:
                 raise ConfigError(f"out: cannot write to {folder}: {error.strerror}") from None
             self._writer = csv.writer(self._file, lineterminator="\n")
-            self._writer.writerow(self.header)
+            self._writer.writerow(map(as_text, self.header))
 
     def add(self, plant: Plant, u: Array, trace: Mapping[str, float], status: str) -> None:
         """Record the plant's present sample, the input that it gets, and the controller's trace."""

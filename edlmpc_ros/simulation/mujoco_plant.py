@@ -8,7 +8,7 @@ import mujoco
 
 from edlmpc_ros.errors import ConfigError, RunError, excerpt, suggestion
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.signal import Signal
+from edlmpc_ros.model.equations.time_formulas import Signal
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.scenario import config_folder
 from edlmpc_ros.simulation.plant import Plant
@@ -16,6 +16,8 @@ from edlmpc_ros.simulation.plant import Plant
 
 class MujocoPlant(Plant):
     """The outputs are the positions of named joints, the inputs the controls of named actuators."""
+
+    takes: tuple[str, ...] = ("model.file", "payload.")
 
     def __init__(self, values: Values) -> None:
         super().__init__(values)

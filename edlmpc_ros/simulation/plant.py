@@ -6,35 +6,35 @@ from importlib import import_module
 import numpy as np
 
 from edlmpc_ros.errors import ConfigError, RunError
-from edlmpc_ros.loop.tuning import measured_outputs
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.model.signal import Signal
+from edlmpc_ros.model.equations.time_formulas import Signal
 from edlmpc_ros.problem.settings import per_channel
-from edlmpc_ros.scenario.arm import ARM_ONLY
 from edlmpc_ros.scenario.build import build_model
 from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.scenario.preset import preset_for
+from edlmpc_ros.scenario.quantities import measured_outputs
 from edlmpc_ros.scenario.schema import SIMULATOR
 from edlmpc_ros.simulation.rest import resting_state
 
 # The plants that are not equations. Each model.type has a package, which is also its extra.
-_EXTRAS = {"mujoco": "mujoco", "urdf": "mujoco", "tclab": "tclab"}
-_MUJOCO_ONLY = ("model.file", "payload.body", "payload.mass")
-_URDF_ONLY = (*ARM_ONLY, "model.mass_scale")
+_EXTRAS = ("mujoco", "tclab")
 
 
 class Plant(ABC):
     """A plant at sample `k`, with its true `output` and its noisy `measurement`.
 
     That is NaN for an unmeasured output. `signals` is s(k), and `hidden` has the states that
-    `hidden_names` names.
+    `hidden_names` names. Of the parameters that describe plants, it `takes` those that start so.
     """
+
+    takes: tuple[str, ...] = ()
 
     def __init__(self, values: Values) -> None:
         self.names = values["outputs"]
         count = len(self.names)
         self.initial_output = per_channel("initial_output", values["initial_output"], count)
         self.initial_input = per_channel(
-            "initial_input", values["initial_input"], len(values["inputs"])
+            "initial_input", values["initial_input"] or 0, len(values["inputs"])
         )
         name = "disturbance.expressions"
         self.disturbance = Signal(name, values[name], count, values["sample_time"], values["seed"])
@@ -96,6 +96,8 @@ class Plant(ABC):
 class ModelPlant(Plant):
     """y(k) = f(phi(k-1)) + w(k), as in (28)."""
 
+    takes = ("model.", "disturbance.")
+
     def __init__(self, values: Values) -> None:
         model = self._model = build_model(values).for_horizon(1)
         super().__init__(values)
@@ -138,36 +140,30 @@ def signal_formulas(values: Values) -> Signal | None:
 def build_plant(values: Values) -> Plant:
     """Return the simulator's plant at k = 0."""
     try:
-        _check_unused(values)
-        plant = _plant_class(values["model.type"])(values)
+        plant = _plant_class(values)(values)
     except ConfigError as error:
         raise ConfigError(f"plant_simulator: {error}") from None
     plant.advance(plant.initial_input)
     return plant
 
 
-def _plant_class(kind: str) -> type[Plant]:
-    if kind not in _EXTRAS:
-        return ModelPlant
+def _plant_class(values: Values) -> type[Plant]:
+    """Return the kind of plant, having refused what it would silently ignore."""
+    kind = values["model.type"]
+    extra = kind if kind in _EXTRAS else "mujoco"
     try:
-        import_module(extra := _EXTRAS[kind])
+        found = preset_for(values).part(ModelPlant)
+        if kind in _EXTRAS:
+            import_module(extra)
+            found = getattr(import_module(f"{__package__}.{kind}_plant"), f"{kind.title()}Plant")
     except ImportError as error:
         reason = " ".join(str(error).split())
         raise ConfigError(
             f"model.type: {kind} needs the '{extra}' extra: pip install {extra} ({reason})"
         ) from None
-    return getattr(import_module(f"{__package__}.{kind}_plant"), f"{kind.title()}Plant")
-
-
-def _check_unused(values: Values) -> None:
-    """Refuse what the plant's type would silently ignore."""
-    kind = values["model.type"]
     for name in SIMULATOR:
-        if name in _MUJOCO_ONLY:
-            unused = kind not in ("mujoco", "urdf")
-        elif name in _URDF_ONLY or (name, kind) == ("model.dead_time", "urdf"):
-            unused = kind != "urdf"
-        else:
-            unused = kind in _EXTRAS and name.startswith(("model.", "disturbance."))
-        if unused and name != "model.type" and values[name] != SIMULATOR[name].default:
+        describes = name.startswith(("model.", "disturbance.", "payload."))
+        unused = describes and not name.startswith(("model.type", *found.takes))
+        if unused and values[name] != SIMULATOR[name].default:
             raise ConfigError(f"{name}: has no effect with model.type {kind}")
+    return found

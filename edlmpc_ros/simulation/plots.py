@@ -9,7 +9,7 @@ import numpy as np
 
 from edlmpc_ros.simulation.constraints import Logged, draw_plane
 from edlmpc_ros.simulation.log import RunLog
-from edlmpc_ros.simulation.path import given_path
+from edlmpc_ros.simulation.task import task_for
 from edlmpc_ros.simulation.trace import ESTIMATE_SUFFIX, PJM_PREFIX
 
 MAX_PANELS = 12
@@ -35,6 +35,9 @@ def save(figure: Any, path: Path) -> str:
             axis.legend(
                 loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", ncol=1 + count // 12
             )
+    # A user's name is no formula.
+    for text in figure.findobj(lambda artist: hasattr(artist, "set_text")):
+        text.set_text(text.get_text().replace("$", r"\$"))
     with warnings.catch_warnings():
         # A name in a script that the font lacks is drawn as boxes, which spoils no curve.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
@@ -94,28 +97,14 @@ def plot_run(log: RunLog, folder: Path, constraints: Sequence[Logged] = ()) -> l
             own = [one for one in constraints if one.name == name]
             axis.plot(k, np.min([one.margin for one in own], axis=0))
             axis.axhline(0, linestyle=":", color="tab:red")
-            axis.set_title(own[0].text[:120].replace("$", r"\$"), fontsize="medium")
+            axis.set_title(own[0].text[:120], fontsize="medium")
     if regions := [one for one in constraints if one.plane]:
         figure, (axis,) = panels("The track, and the regions that constraints forbid", 1)
         figure.set_figheight(7)
         draw_plane(axis, log, [one for one in regions if one.plane == regions[0].plane])
         drawn.append((figure, folder / "regions.png"))
-    if (points := given_path(log.values)) is not None:
-        drawn.append((_plane(log, points), folder / "path.png"))
+    drawn += [(one, folder / name) for name, one in task_for(log.values).figures(log).items()]
     return [save(figure, path) for figure, path in drawn]
-
-
-def _plane(log: RunLog, points: Any) -> Any:
-    figure, (axis,) = panels("Path and track", 1)
-    figure.set_figheight(7)
-    x, y = (log[name] for name in log.outputs[:2])
-    axis.plot(*points.T, "--", color="black", linewidth=1, label="path")
-    axis.plot(x, y, label="track")
-    axis.plot(x[0], y[0], "o", color="tab:green", label="start")
-    axis.plot(*points[-1], "x", color="tab:red", label="goal")
-    axis.set(xlabel=log.outputs[0], ylabel=log.outputs[1])
-    axis.set_aspect("equal", "datalim")
-    return figure
 
 
 def _limits(axis: Any, log: RunLog, name: str) -> None:

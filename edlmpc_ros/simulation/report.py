@@ -7,8 +7,8 @@ import numpy as np
 
 from edlmpc_ros.simulation.constraints import logged_constraints
 from edlmpc_ros.simulation.log import RunLog
-from edlmpc_ros.simulation.path import cross_track, given_path
 from edlmpc_ros.simulation.plots import plot_run
+from edlmpc_ros.simulation.task import task_for
 
 
 class Progress:
@@ -45,13 +45,8 @@ def finish(log: RunLog) -> list[str]:
             + ("" if log.tracked(name) else " (not tracked: its weight is 0)")
             for name, error in zip(log.outputs, errors[scored].T, strict=True)
         ]
-    if len(log) and (points := given_path(log.values)) is not None:
-        track = np.column_stack([log[name] for name in log.outputs[:2]])
-        gaps, left = cross_track(points, track), np.hypot(*(track[-1] - points[-1]))
-        lines.append(
-            f"distance from the path: RMS {np.sqrt(np.mean(gaps**2)):.3g}, largest "
-            f"{gaps.max():.3g}; ended {left:.3g} from its goal"
-        )
+    if len(log):
+        lines += task_for(log.values).summary(log)
     constraints, least = list(logged_constraints(log)), dict[str, float]()
     for one in constraints:
         least[one.name] = min(least.get(one.name, np.inf), np.fmin.reduce(one.margin))

@@ -9,7 +9,7 @@ from scipy.linalg.blas import dgemv
 
 from edlmpc_ros.model.adaptive import AdaptiveModel
 from edlmpc_ros.model.base import Array, Model
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.problem.settings import Settings
 from edlmpc_ros.solve import with_osqp

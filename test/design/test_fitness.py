@@ -12,7 +12,7 @@ from edlmpc_ros.design.figures import Figures
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.robustness import Robustness
 from edlmpc_ros.design.verdict import warnings
-from edlmpc_ros.model.linear import LinearModel
+from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.settings import Settings
 from support.scenarios import LAG, run, scenario, write
 

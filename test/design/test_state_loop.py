@@ -13,8 +13,8 @@ from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.polynomial_loop import PolynomialLoop
 from edlmpc_ros.design.robustness import Robustness
 from edlmpc_ros.design.state_loop import StateLoop
-from edlmpc_ros.model.state_space import from_state_space
-from edlmpc_ros.model.transfer_function import from_transfer_functions
+from edlmpc_ros.model.linear.state_space import from_state_space
+from edlmpc_ros.model.linear.transfer_function import from_transfer_functions
 
 
 def random_case(seed):

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from edlmpc_ros.errors import ConfigError
-from edlmpc_ros.loop.goal import Code, GoalError, read_goal
-from edlmpc_ros.loop.goals import Watch
-from edlmpc_ros.loop.references import Hold
+from edlmpc_ros.reference.goal_progress import Watch
+from edlmpc_ros.reference.goal_request import Code, GoalError, read_goal
+from edlmpc_ros.reference.trajectories import Hold
 from support.world import World, joints, ns
 
 
@@ -261,7 +261,7 @@ def test_a_goal_that_is_cancelled_before_it_begins_moves_nothing(ahead, after):
         lambda world: Sent(world, points=[point(1, [0.0], [0.0])]),
         lambda world: world.setpoint(0, math.nan),
         lambda world: world.trajectory([1], [0, math.nan]),
-        lambda world: world.stepper.references.receive(Hold([0], world.clock.now())),
+        lambda world: world.stepper.preview.receive(Hold([0], world.clock.now())),
     ],
 )
 def test_taking_one_joint_over_pre_empts_and_stops_the_others(take_over):

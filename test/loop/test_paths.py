@@ -7,7 +7,7 @@ import pytest
 
 from edlmpc_ros import ConfigError
 from edlmpc_ros.design.guard import instability
-from edlmpc_ros.loop.route import Driving, Route
+from edlmpc_ros.robots.base.route import Driving, Route
 from edlmpc_ros.scenario.scenario import load_scenario
 from edlmpc_ros.simulation.closed_loop import ClosedLoop
 from support.base import Base

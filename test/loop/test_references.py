@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.interpolate import BPoly
 
-from edlmpc_ros.loop.references import Hold
-from edlmpc_ros.loop.track import Track, unwrap
+from edlmpc_ros.reference.track import Track, unwrap
+from edlmpc_ros.reference.trajectories import Hold
 from support.world import World, joints
 
 NAN = math.nan
@@ -81,7 +81,7 @@ def test_a_grippers_goal_leaves_the_arms_move_alone(other):
     world.trajectory([4], [[1, NAN]])
     world.run(1)
     if other == "hold":
-        world.stepper.references.receive(Hold([1], world.clock.now()))
+        world.stepper.preview.receive(Hold([1], world.clock.now()))
     else:
         world.trajectory([int(other == "trajectory")], [[NAN, 0.3]])
     arm = world.run(4).series("reference", 1.1)[:, 0]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from edlmpc_ros.errors import ConfigError
-from edlmpc_ros.loop.whole_numbers import WholeNumbers
+from edlmpc_ros.loop.integer_commands import WholeNumbers
 from support.scenarios import rms
 from support.world import EPOCH, World, joints, ns
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from edlmpc_ros import ConfigError, Limits, Settings
-from edlmpc_ros.loop.whole_numbers import WholeNumbers
+from edlmpc_ros.loop.integer_commands import WholeNumbers
 from support.scenarios import LAG, run, write
 from support.world import World, joints
 

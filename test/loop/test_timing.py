@@ -9,11 +9,11 @@ import pytest
 
 from edlmpc_ros import Controller
 from edlmpc_ros.loop.control_loop import ControlLoop
-from edlmpc_ros.loop.message import Message
 from edlmpc_ros.loop.node_clock import NodeClock
 from edlmpc_ros.loop.states import State
 from edlmpc_ros.loop.stepper import Stepper
-from edlmpc_ros.loop.tuning import Tuning
+from edlmpc_ros.reference.message import Message
+from edlmpc_ros.scenario.tuning import Tuning
 from support.scenarios import LAG, scenario
 
 PERIOD = 20_000_000
@@ -193,7 +193,7 @@ def test_with_no_reference_the_first_measurement_is_held():
 def test_a_trajectory_is_interpolated_by_its_stamps_and_a_setpoint_replaces_it():
     world = World("measurement", **{"reference.expressions": []}).sense(80)
     offsets, points = np.array([10.0, 30.0]) * PERIOD, np.array([[1.0], [-1.0]])
-    receive = world.stepper.references.receive
+    receive = world.stepper.preview.receive
     world.at(START + PERIOD, lambda: receive(Message(offsets, points, START + 20 * PERIOD, 0)))
     world.at(
         START + 70 * PERIOD, lambda: receive(Message(np.zeros(1), points[:1], None, world.now))

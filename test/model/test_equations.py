@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from edlmpc_ros import ConfigError, LinearModel, from_equations
-from edlmpc_ros.model.signal import Signal
+from edlmpc_ros.model.equations.time_formulas import Signal
 from support.plants import RandomPlant
 
 

@@ -9,7 +9,7 @@ from edlmpc_ros import (
     from_state_space,
     from_transfer_functions,
 )
-from edlmpc_ros.model.observability import blind_mode
+from edlmpc_ros.model.linear.observability import blind_mode
 
 
 def drive(model, columns):

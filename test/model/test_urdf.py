@@ -7,7 +7,7 @@ import pytest
 
 from edlmpc_ros import Controller
 from edlmpc_ros.errors import ConfigError
-from edlmpc_ros.model.urdf import MAX_BYTES, read_urdf
+from edlmpc_ros.robots.arm.urdf import MAX_BYTES, read_urdf
 from edlmpc_ros.scenario.build import constants_of
 from edlmpc_ros.simulation.plant import build_plant
 from support.arm import POSE, URDF, VELOCITIES, H, arm, gravity_torque, link

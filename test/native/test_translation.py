@@ -12,7 +12,7 @@ import pytest
 
 from edlmpc_ros import Controller, Limits, PythonModel, Settings, from_equations
 from edlmpc_ros.errors import RunError
-from edlmpc_ros.model import expression
+from edlmpc_ros.model.equations import formula
 from edlmpc_ros.native import from_casadi, library
 from edlmpc_ros.solve import gain, laws, stagewise
 from support.plants import RandomPlant, drive, fragile
@@ -21,11 +21,9 @@ from support.sweep import sweep
 
 def test_every_function_of_the_language_and_its_derivative_equal_casadis():
     x = ca.SX.sym("x", 3)
-    values = [f(*ca.vertsplit(x)[: count or 3]) for f, count in expression.FUNCTIONS.values()]
+    values = [f(*ca.vertsplit(x)[: count or 3]) for f, count in formula.FUNCTIONS.values()]
     values += [
-        expression.Translator(dict(zip("abc", ca.vertsplit(x), strict=True)))(
-            expression.parse(text)
-        )
+        formula.Translator(dict(zip("abc", ca.vertsplit(x), strict=True)))(formula.parse(text))
         for text in (
             "a if a < b or not c >= a else b % c",
             "(a == b) + (a != c and b <= c) - a^2/b",
@@ -68,7 +66,9 @@ def interpret(monkeypatch):
 
         kernels = SimpleNamespace(**{entry.__name__: plain(entry) for entry in stagewise.ENTRIES})
         monkeypatch.setattr(stagewise.Stagewise, "__init__", noted)
-        monkeypatch.setattr("edlmpc_ros.model.symbolic.SymbolicModel.routines", lambda self: None)
+        monkeypatch.setattr(
+            "edlmpc_ros.model.equations.symbolic.SymbolicModel.routines", lambda self: None
+        )
         for module in (laws, gain, stagewise):
             monkeypatch.setattr(module, "kernels", lambda: kernels)
 

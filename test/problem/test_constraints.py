@@ -16,7 +16,7 @@ from edlmpc_ros import (
     from_equations,
     load_scenario,
 )
-from edlmpc_ros.loop.whole_numbers import WholeNumbers
+from edlmpc_ros.loop.integer_commands import WholeNumbers
 from edlmpc_ros.simulation.closed_loop import simulate
 from support.plants import RandomPlant, drive
 from support.scenarios import LAG, run, scenario

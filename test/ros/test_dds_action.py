@@ -10,7 +10,7 @@ from rclpy.action import ActionClient
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory
 
-from edlmpc_ros.loop.goal import Code
+from edlmpc_ros.reference.goal_request import Code
 from support.rig import SIMULATED, Rig, goal, lag
 from support.scenarios import LAG
 from support.stack import joint_state

@@ -9,8 +9,8 @@ import pytest
 from geometry_msgs.msg import TransformStamped, TwistStamped
 from nav_msgs.msg import Odometry, Path
 
+from edlmpc_ros.robots.base.topics import path_message
 from edlmpc_ros.ros.messages import to_stamp
-from edlmpc_ros.ros.paths import path_message
 from edlmpc_ros.scenario.scenario import load_scenario
 from support.scenarios import read_log, write
 

@@ -6,11 +6,11 @@ import pytest
 from edlmpc_ros.design.settling import settled
 from edlmpc_ros.loop.control_loop import ControlLoop
 from edlmpc_ros.loop.lockstep import answer
-from edlmpc_ros.loop.message import Moment
 from edlmpc_ros.loop.node_clock import NodeClock
 from edlmpc_ros.loop.states import Event
 from edlmpc_ros.loop.stepper import Stepper
-from edlmpc_ros.scenario.arm import build_arm
+from edlmpc_ros.reference.message import Moment
+from edlmpc_ros.robots.arm.preset import build_arm
 from edlmpc_ros.simulation.closed_loop import ClosedLoop
 from support.arm import ARM, POSE, URDF, VELOCITIES, H, arm, gravity_torque
 from support.scenarios import scenario

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from edlmpc_ros.loop.following import PlannedPath
-from edlmpc_ros.loop.tuning import Tuning
+from edlmpc_ros.robots.base.follower import PlannedPath
+from edlmpc_ros.robots.base.planner import cross_track
 from edlmpc_ros.scenario.scenario import load_scenario
-from edlmpc_ros.simulation.path import cross_track
+from edlmpc_ros.scenario.tuning import Tuning
 from support.world import World
 
 
@@ -29,7 +29,7 @@ class Base(World):
     def send(self, points, every=0.0, **options):
         """Send a path, or what a function returns, and go on doing so `every` so many seconds."""
         given = np.array(points() if callable(points) else points, float).reshape(-1, 2)
-        self.stepper.follower.receive(PlannedPath(given, self.clock.now(), **options))
+        self.stepper.preview.receive(PlannedPath(given, self.clock.now(), **options))
         if every:
             self.at(self.time + every, lambda: self.send(points, every, **options))
         return self
@@ -48,7 +48,7 @@ class Base(World):
 
     @property
     def state(self):
-        return self.stepper.references.state
+        return self.stepper.preview.state
 
     def gaps(self, points, since=0.0):
         return cross_track(np.array(points, float), self.series("position", since)[:, :2])

@@ -9,14 +9,14 @@ from scipy import signal
 
 from edlmpc_ros import ConfigError, Controller
 from edlmpc_ros.design.settling import settled
-from edlmpc_ros.loop.following import PlannedPath
 from edlmpc_ros.loop.lockstep import answer
-from edlmpc_ros.loop.message import Message, Moment
 from edlmpc_ros.loop.port import Port
 from edlmpc_ros.loop.stepper import Stepper
-from edlmpc_ros.loop.tuning import Tuning
+from edlmpc_ros.reference.message import Message, Moment
+from edlmpc_ros.robots.base.follower import PlannedPath
+from edlmpc_ros.robots.base.planner import cross_track
 from edlmpc_ros.scenario.scenario import load_scenario
-from edlmpc_ros.simulation.path import cross_track
+from edlmpc_ros.scenario.tuning import Tuning
 from support.scenarios import scenario
 
 KINDS = ("dead", "stuck", "reversed", "mis-scaled")
@@ -68,7 +68,7 @@ class Run(Port):
 
     def send(self, times, points, rates=None):
         offsets, now = np.round(np.array(times) * 1e9), self.k * self.stepper.period
-        self.stepper.references.receive(Message(offsets, np.array(points), None, now, rates))
+        self.stepper.preview.receive(Message(offsets, np.array(points), None, now, rates))
 
     def run(self, seconds):
         for _ in range(round(seconds / self.h)):
@@ -224,7 +224,7 @@ class Base(Run):
         steps = legs[:, None] * np.column_stack((np.cos(headings), np.sin(headings)))
         points = pose[:2] + np.cumsum([[0, 0], *steps], axis=0)
         self.points = points if self.points is None else self.points
-        self.stepper.follower.receive(PlannedPath(points, self.k * self.stepper.period))
+        self.stepper.preview.receive(PlannedPath(points, self.k * self.stepper.period))
         seconds = legs.sum() / self.values["reference.speed"] + 4
         yield seconds * (share := rng.uniform(0.05, 0.4))
         yield seconds * (1 - share)

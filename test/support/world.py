@@ -8,12 +8,12 @@ import numpy as np
 
 from edlmpc_ros import Controller
 from edlmpc_ros.loop.control_loop import ControlLoop
-from edlmpc_ros.loop.health import health
-from edlmpc_ros.loop.message import Message
+from edlmpc_ros.loop.diagnostics import health
 from edlmpc_ros.loop.node_clock import NodeClock
 from edlmpc_ros.loop.port import Port
 from edlmpc_ros.loop.stepper import Stepper
-from edlmpc_ros.loop.tuning import Tuning
+from edlmpc_ros.reference.message import Message
+from edlmpc_ros.scenario.tuning import Tuning
 from support.scenarios import scenario
 
 EPOCH = 1_800_000_000 * 10**9
@@ -127,7 +127,7 @@ class World(Port):
         self.loop.on_timer()
 
     def refer(self, offsets, points, stamp, rates=None):
-        self.stepper.references.receive(Message(offsets, points, stamp, self.clock.now(), rates))
+        self.stepper.preview.receive(Message(offsets, points, stamp, self.clock.now(), rates))
 
     def hear(self, values):
         self.stepper.actuator.hear(range(len(values)), values, self.clock.now())

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from edlmpc_ros.errors import ConfigError, excerpt, nearest
-from edlmpc_ros.model.equations import is_signal_name
+from edlmpc_ros.model.equations.from_text import is_signal_name
 from edlmpc_ros.scenario.build import log_columns
 
 _UNIT = re.compile(r"(.*\S) ?[(\[]([^()\[\]]*)[)\]]|(.*\S)(?: / |, | in )(\S+)")

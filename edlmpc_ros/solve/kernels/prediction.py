@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from math import inf
 
-from edlmpc_ros.model.native import Routine, run
+from edlmpc_ros.model.machine_code import Routine, run
 from edlmpc_ros.native.dense import copy
 from edlmpc_ros.native.record import Callback, Floats, Ints, Record
 

@@ -1,0 +1,1 @@
+"""From messages to samples: when each was taken, and whether it counts."""

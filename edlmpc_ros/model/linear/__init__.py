@@ -1,0 +1,1 @@
+"""Linear models: state space and transfer functions, as difference equations."""

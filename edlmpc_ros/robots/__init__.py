@@ -1,0 +1,1 @@
+"""Presets. Each folder has `parameters` and `preset`, which `scenario` finds by itself."""

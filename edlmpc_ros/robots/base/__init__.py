@@ -1,0 +1,1 @@
+"""A wheeled base that follows a planner's path."""

@@ -1,0 +1,40 @@
+"""A base on a path: a planar model, a path for its reference, and standing for its safe command."""
+
+from dataclasses import replace
+from types import MappingProxyType
+
+from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.problem.settings import Settings
+from edlmpc_ros.scenario.preset import Preset
+
+
+class Robot(Preset):
+    """The first three outputs are x, y and the heading."""
+
+    parts = MappingProxyType(
+        {
+            "Trajectories": "follower:PathFollower",
+            "PlanTopics": "topics:PathTopics",
+            "Task": "planner:GivenPath",
+            "TaskTopics": "topics:PlannerTopics",
+        }
+    )
+    stops = True
+
+    def settings(self, settings: Settings) -> Settings:
+        values, outputs = self.values, self.values["outputs"]
+        if len(outputs) < 3 or [name in values["angles"] for name in outputs[:3]] != [0, 0, 1]:
+            raise ConfigError(
+                "outputs: to follow a Path, the first three must be x, y and the heading, and the "
+                "heading must be in angles"
+            )
+        for name in ("reference.type", "reference.topic"):
+            if len(set(values[name])) > 1:
+                raise ConfigError(f"{name}: a Path is for all outputs, so give only one")
+        for name in ("reference.expressions", "reference.fields"):
+            if values[name]:
+                raise ConfigError(f"{name}: has no effect with a Path")
+        for name in ("safety.hold", "initial_input_from"):
+            if values[name]:
+                raise ConfigError(f"{name}: with a Path, the safe command has to stop the base")
+        return replace(super().settings(settings), planar=True)

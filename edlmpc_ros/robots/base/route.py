@@ -1,0 +1,180 @@
+"""A planner's points as a curve of poses that a base can drive, and how fast it may go there."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.scenario.parameter import Values
+from edlmpc_ros.units import wrap
+
+MAX_POINTS = 100_000
+# UTM's northings are the largest coordinates in use.
+_MAX_COORDINATE = 2e7
+# The metres of progress that a radian counts for, so that turning on the spot is progress too.
+_ARM = 0.2
+
+
+class Driving(NamedTuple):
+    """The parameters `reference.*` of these names, in metres, radians and seconds."""
+
+    speed: float
+    acceleration: float
+    turn_rate: float
+    turn_radius: float
+    smoothing: float
+    tolerance: float
+
+    @classmethod
+    def of(cls, values: Values) -> "Driving":
+        """Read them."""
+        return cls(*(values[f"reference.{name}"] for name in cls._fields))
+
+    @property
+    def near(self) -> float:
+        """The distance within which a base counts as on its path."""
+        return max(0.25, self.turn_radius)
+
+
+class Route:
+    """`poses`, (count, 3), are `step` apart in progress, and a place is a fractional index.
+
+    `distance` has the metres up to each, and `limit` the square of the speed that the bends and
+    the end ahead allow. Points that cannot be driven raise ValueError.
+    """
+
+    def __init__(self, points: Array, driving: Driving) -> None:
+        if len(points) > MAX_POINTS:
+            raise ValueError(f"it has more than {MAX_POINTS} poses")
+        if not (np.abs(points) <= _MAX_COORDINATE).all():
+            raise ValueError(f"a position is not finite, or beyond {_MAX_COORDINATE:g} m")
+        self.goal, self._driving = points[-1], driving
+        self.step = driving.smoothing / 2
+        self.poses = _poses(points, driving, self.step)
+        moves = np.diff(self.poses, axis=0)
+        self.distance = np.r_[0.0, np.cumsum(np.hypot(moves[:, 0], moves[:, 1]))]
+        self.last = len(self.poses) - 1
+
+        bends = np.abs(moves[:, 2]) / np.maximum(np.diff(self.distance), 1e-9)
+        bends = np.clip(bends, 1e-9, 1 / max(driving.turn_radius, 1e-9))
+        limit = np.minimum(driving.acceleration / bends, (driving.turn_rate / bends) ** 2)
+        braking = 2 * driving.acceleration * self.distance
+        ahead = np.minimum.accumulate((np.r_[limit, 0.0] + braking)[::-1])[::-1]
+        self.limit = np.maximum(ahead - braking, 0.0)
+
+    def at(self, place: float, table: Array) -> Array:
+        """Return the entry of `poses`, `distance` or `limit` at a place."""
+        index = min(int(place), self.last)
+        return table[index] + (place - index) * (table[min(index + 1, self.last)] - table[index])
+
+    def entry(self, pose: Array) -> float:
+        """Return where a base takes the route up: the earliest pass that is nearly the nearest."""
+        near = self._driving.near
+        gaps = np.hypot(*(self.poses[:, :2] - pose[:2]).T)
+        # At its start a base may face any way. Further on, that tells two passes apart.
+        askew = np.abs(wrap(self.poses[:, 2] - pose[2])) > math.pi / 4
+        costs = gaps + 2 * near * (askew & (self.distance > 2 * near))
+        first = int(np.argmax(costs <= costs.min() + gaps.min() + near))
+        return float(first + np.argmax(np.r_[np.diff(gaps[first:]) > -1e-9, True]))
+
+    def advance(self, place: float, pose: Array, reach: float) -> float:
+        """Return the place nearest to a pose within `reach` of the last, so never another pass."""
+        if not self.last:
+            return 0.0
+        span = math.ceil(reach / self.step)
+        first = max(min(int(place), self.last - 1) - span, 0)
+        offsets = self.poses[first : int(place) + span + 2] - pose
+        offsets[:, 2] -= math.tau * round(offsets[int(place) - first, 2] / math.tau)
+        offsets[:, 2] *= _ARM
+        starts, moves = offsets[:-1], np.diff(offsets, axis=0)
+        shares = np.clip(-(starts * moves).sum(1) / np.maximum((moves**2).sum(1), 1e-18), 0, 1)
+        best = int(np.argmin(((starts + shares[:, None] * moves) ** 2).sum(1)))
+        return first + best + float(shares[best])
+
+    def ahead(self, place: float, speed: float, wanted: float, times: Array) -> tuple[Array, float]:
+        """Return the poses at `times` from now, and the speed at the first of them.
+
+        The base is at `place` with `speed`, and changes to the `wanted` one.
+        """
+        driving, first = self._driving, int(place) + 1
+        most = times[-1] * (max(speed, wanted) + _ARM * driving.turn_rate)
+        part = slice(first, first + math.ceil(most / self.step) + 2)
+        poses, distance, limit = (
+            np.concatenate(([self.at(place, table)], table[part]))
+            for table in (self.poses, self.distance, self.limit)
+        )
+        gained = 2 * driving.acceleration * (distance - distance[0])
+        limit = np.minimum(limit, np.maximum(wanted**2, speed**2 - gained))
+        limit[0] = min(limit[0], speed**2)
+        speeds = np.sqrt(np.maximum(np.minimum.accumulate(limit - gained) + gained, 0.0))
+        spans = 2 * np.diff(distance) / np.maximum(speeds[1:] + speeds[:-1], 1e-9)
+        if not driving.turn_radius:
+            spans = np.maximum(spans, np.abs(np.diff(poses[:, 2])) / driving.turn_rate)
+        clock = np.r_[0.0, np.cumsum(spans)]
+        rows = np.column_stack([np.interp(times, clock, column) for column in poses.T])
+        return rows, float(np.interp(times[0], clock, speeds))
+
+
+def _poses(points: Array, driving: Driving, step: float) -> Array:
+    length = float(np.hypot(*np.diff(points, axis=0).T).sum())
+    if length > MAX_POINTS * step:
+        raise ValueError(
+            f"it is {length:.4g} m long, and reference.smoothing allows {MAX_POINTS * step:.4g} m"
+        )
+    if length < driving.tolerance:
+        return np.array([[*points[-1], 0.0]])
+    raw = _evenly(points - points[0], np.ones(2), step)
+    # A grid's steps turn both ways within a short stretch. A corner does not, and stays sharp.
+    wide = max(driving.smoothing, 0.12) / step
+    turns = np.r_[0.0, wrap(np.diff(_headings(raw))), 0.0]
+    zigzag = (_blur(np.abs(turns), wide) - np.abs(_blur(turns, wide))) * wide
+    curve = _blend(_smooth(raw, 2.0), _smooth(raw, wide), zigzag > 0.1, wide)
+    if driving.turn_radius:
+        paces = np.hypot(*np.diff(curve, axis=0).T)
+        if paces.min() < 0.2 * step and length > 4 * step:
+            raise ValueError("it doubles back, and a base with a turn radius drives only forwards")
+        wide = min(0.75 * driving.turn_radius / step, 200.0)
+        tight = np.abs(np.diff(_headings(curve))) * driving.turn_radius > 1.2 * paces[1:]
+        curve = _blend(curve, _smooth(curve, wide), np.r_[False, tight, False], wide)
+    headings = _headings(curve)
+    headings = np.r_[headings[0], (headings[1:] + headings[:-1]) / 2, headings[-1]]
+    return _evenly(np.column_stack((curve + points[0], headings)), np.array([1, 1, _ARM]), step)
+
+
+def _evenly(rows: Array, weights: Array, step: float) -> Array:
+    """Return rows at most `step` apart on the same line."""
+    along = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(rows, axis=0) * weights, axis=1))]
+    places = np.linspace(0, along[-1], max(math.ceil(along[-1] / step), 2) + 1)
+    return np.column_stack([np.interp(places, along, column) for column in rows.T])
+
+
+def _headings(points: Array) -> Array:
+    moves = np.diff(points, axis=0)
+    return np.unwrap(np.arctan2(moves[:, 1], moves[:, 0]))
+
+
+def _bell(width: float) -> Array:
+    half = math.ceil(3 * width)
+    bell = np.exp(-0.5 * (np.arange(-half, half + 1) / width) ** 2)
+    return bell / bell.sum()
+
+
+def _blur(values: Array, width: float) -> Array:
+    bell = _bell(width)
+    return np.convolve(np.pad(values, len(bell) // 2), bell, "valid")
+
+
+def _smooth(points: Array, width: float) -> Array:
+    """Mirrored through its ends, the line keeps them."""
+    bell = _bell(width)
+    half = len(bell) // 2
+    padded = (np.pad(column, half, "reflect", reflect_type="odd") for column in points.T)
+    return np.column_stack([np.convolve(column, bell, "valid") for column in padded])
+
+
+def _blend(fine: Array, coarse: Array, where: Array, width: float) -> Array:
+    """Return `coarse` around the marked points, and `fine` far from them."""
+    around = _blur(where.astype(float), width) > 0
+    share = np.clip(_smooth(around.astype(float)[:, None], width / 2), 0, 1)
+    return fine + share * (coarse - fine)

@@ -1,0 +1,30 @@
+"""Times, which are whole nanoseconds, and angles, which repeat with every turn."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+MILLISECOND = 1_000_000
+SECOND = 1_000_000_000
+
+
+def nanoseconds(seconds: float) -> int:
+    """Return a duration as the nodes count it. Infinity becomes a century."""
+    return round(min(seconds, 3e9) * 1e9)
+
+
+def to_nanoseconds(stamp: Any) -> int:
+    """Return a Time or Duration message as a number."""
+    return stamp.sec * SECOND + stamp.nanosec
+
+
+def in_seconds(duration: float) -> str:
+    """Return a duration for a message."""
+    return f"{duration / SECOND:.3g} s"
+
+
+def wrap(angle: ArrayLike) -> "np.ndarray[Any, Any]":
+    """Return the same direction between -pi and pi."""
+    return (np.asarray(angle) + math.pi) % math.tau - math.pi
