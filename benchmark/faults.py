@@ -28,7 +28,7 @@ def healthy(seeds: Sequence[int], outcomes: list[Outcome]) -> None:
     """A run whose command goes on swinging from limit to limit is listed, and counted too."""
     for seed, one in zip(seeds, outcomes, strict=True):
         if one.alerts:
-            notes = (*one.alerts, *["stopped"] * one.stopped, *["swings"] * one.swings)
+            notes = (*one.alerts, *["stopped"] * one.stopped, *["swings"] * bool(one.swings))
             print(f"  seed {seed}, {one.machine}: {', '.join(notes)}")
     alerts, stops = sum(bool(one.alerts) for one in outcomes), sum(one.stopped for one in outcomes)
     print(f"{len(outcomes)} healthy runs: {alerts} with an alert, {stops} stopped", flush=True)

@@ -28,3 +28,9 @@ def in_seconds(duration: float) -> str:
 def wrap(angle: ArrayLike) -> "np.ndarray[Any, Any]":
     """Return the same direction between -pi and pi."""
     return (np.asarray(angle) + math.pi) % math.tau - math.pi
+
+
+def whole_turns(angle: float) -> float:
+    """Return the whole turns that an angle is within half a radian of, or else 0."""
+    rest = math.remainder(angle, math.tau) if math.isfinite(angle) else math.inf
+    return round(angle / math.tau) * math.tau if abs(rest) < 0.5 else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from edlmpc_ros import Controller
 from edlmpc_ros.model.base import Array
-from edlmpc_ros.robots.arm.preset import read_robot
+from edlmpc_ros.robots.arm.build import read_robot
 from edlmpc_ros.scenario.scenario import Scenario, load_scenario
 from edlmpc_ros.simulation.plant import build_plant
 

@@ -7,6 +7,7 @@ import numpy as np
 from edlmpc_ros.loop.lockstep import LOCKSTEP, LOCKSTEP_DISTURBED, Lockstep
 from edlmpc_ros.loop.node_clock import NodeClock
 from edlmpc_ros.loop.real_time import RealTime
+from edlmpc_ros.loop.sensing.turns import Turns
 from edlmpc_ros.loop.states import Event, State
 from edlmpc_ros.loop.stepper import Stepper
 from edlmpc_ros.reference.disturbances import Disturbances
@@ -22,6 +23,8 @@ class ControlLoop:
         self.stepper, self.clock = stepper, clock
         self.pace: RealTime | Lockstep = RealTime(stepper, clock)
         self._resets = clock.resets
+        rotary = set(stepper.controller.model.rotary) - set(stepper.controller.settings.angles)
+        self._turns = Turns(rotary, stepper.tuning.values["outputs"], stepper.notes.warn)
         # Signals may come before the measurement that says what the pace is.
         self._signals: dict[int, Message] = {}
 
@@ -35,6 +38,7 @@ class ControlLoop:
     ) -> None:
         """Take the values that one message holds for some channels. `more` may be queued."""
         now, lockstep = self._now(), frame in (LOCKSTEP, LOCKSTEP_DISTURBED)
+        values = self._turns.counted(channels, values)
         if lockstep != isinstance(self.pace, Lockstep):
             self._restart(lockstep)
         if isinstance(self.pace, Lockstep):

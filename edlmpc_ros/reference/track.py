@@ -58,13 +58,14 @@ class Track(NamedTuple):
         """When it comes to rest."""
         return int(self.begins[-1])
 
-    def at(self, times: Array) -> Array:
-        """Return the values at rising `times`."""
+    def at(self, times: Array, order: int = 0) -> Array:
+        """Return the values at rising `times`, or with an `order` of 1 the speeds."""
         if times[0] >= self.begins[-1]:
-            return self.terms[-1, :1].repeat(len(times))
+            return self.terms[-1, order : order + 1].repeat(len(times))
         piece = self.begins.searchsorted(times, "right") - 1
-        seconds = (times - self.origins[piece]) / SECOND
-        return (np.vander(seconds, _TERMS, True) * self.terms[piece]).sum(axis=1)
+        seconds, terms = (times - self.origins[piece]) / SECOND, self.terms[piece]
+        terms = terms[:, 1:] * np.arange(1, _TERMS) if order else terms
+        return (np.vander(seconds, _TERMS - order, True) * terms).sum(axis=1)
 
     def motion(self, time: int) -> Array:
         """Return the value, the speed and the acceleration at one time."""

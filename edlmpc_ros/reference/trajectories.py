@@ -12,15 +12,18 @@ from edlmpc_ros.model.base import Array
 from edlmpc_ros.reference.braking import brake
 from edlmpc_ros.reference.joining import join
 from edlmpc_ros.reference.message import Message, Moment
+from edlmpc_ros.reference.pacing import pace
 from edlmpc_ros.reference.preview import Preview, Rejoin
 from edlmpc_ros.reference.track import Track, unwrap
 from edlmpc_ros.scenario.quantities import speeds_on, timeout_advice
 from edlmpc_ros.scenario.tuning import Tuning
-from edlmpc_ros.units import SECOND, in_seconds, nanoseconds, wrap
+from edlmpc_ros.units import MILLISECOND, SECOND, in_seconds, nanoseconds, whole_turns, wrap
 
 MAX_QUEUED = 1000
 # A trajectory that starts later than this is probably on another clock.
 _FAR = 5 * SECOND
+# A point of a stream is reached later than it is due, by twice its own time and at most by this.
+_SMOOTHING = 50 * MILLISECOND
 
 
 class Hold(NamedTuple):
@@ -53,8 +56,10 @@ class Trajectories(Preview):
         self._speeds: dict[int, float] = {}
         self._given: dict[int, int] = {}
         self._playing: dict[int, Message] = {}
+        # Until when the next point of each position's stream is expected.
+        self._streams: dict[int, int] = {}
         self.refusal: Refusal | None = None
-        self._first = self._latest = np.empty(0)
+        self._first = self._latest = self._outputs = np.empty(0)
         # The slot of the last step.
         self._slot = 0
         # Until this slot a sender may not know where the reference has got to.
@@ -83,6 +88,7 @@ class Trajectories(Preview):
         self._paused = None
 
     def rows(self, moment: Moment, count: int, outputs: Array) -> Array:
+        self._outputs = outputs
         if self._interrupted:
             self._resume(moment, outputs)
         request, self._request = self._request, None
@@ -100,6 +106,9 @@ class Trajectories(Preview):
             rows, times = rows.copy(), moment.slot + self._period * np.arange(count)
             for channel, track in self._tracks.items():
                 values = track.at(times)
+                if channel in self._playing and moment.slot < self._streams.get(channel, 0):
+                    # The stream will go on, so a plan must not brake for its last point.
+                    values = values[0] + track.at(times[:1], 1) * (times - moment.slot) / SECOND
                 np.copyto(rows[:, channel], values, where=values == values)
         self._latest = rows[0]
         return rows
@@ -266,19 +275,31 @@ class Trajectories(Preview):
             self._say(f"refused a trajectory that ended {in_seconds(ended)} ago, by its stamp")
             self.refusal = Refusal(message, self.state, True)
             return
+        positions = self._positions.issuperset(channels)
+        lag = self._lag(message, channels) if positions else 0
         with np.errstate(all="ignore"):
-            tracks = [self._track(message, channel, start, moment) for channel in channels]
+            tracks = [self._track(message, channel, start, lag, moment) for channel in channels]
             speeds = np.array([track.top_speed() for track in tracks])
         if not all(np.isfinite(one).all() for one in (speeds, *(one.terms for one in tracks))):
             self._say("refused a trajectory whose numbers are too large")
             self.refusal = Refusal(message, self.state, False)
             return
         self.state, splice = "trajectory", start
+        limits = self.tuning.law.problem.output_move_max[channels] * self.tuning.preset.cruise
+        if positions and (speeds > (limits := limits * SECOND / self._period)).any():
+            end, tracks = tracks[0].end, pace(tracks, limits, self._period)
+            speeds = np.array([track.top_speed() for track in tracks])
+            if (late := tracks[0].end - end) > 2 * self._period and not lag:
+                self._say(f"a trajectory is slowed to the speed limits, {in_seconds(late)} late")
         unsettled = self._interrupted or self.aborted or moment.slot < self._moved_until
-        if not moment.exact and (start < slot or unsettled):
+        under_way = not moment.exact and (start < slot or unsettled)
+        if under_way or (positions and not message.offsets[0]):
             splice = max(start, slot)
             here = np.array([self._motion(channel, moment, splice)[0] for channel in channels])
-            if joined := join(tracks, speeds, here, splice, start, self._period):
+            # A position that hardly moves need not take for ever to close its gap.
+            glide = np.minimum(speeds.max(), limits) if positions else speeds
+            away = under_way or self._begins_away(tracks, here, channels, glide)
+            if away and (joined := join(tracks, glide, here, splice, start, self._period)):
                 tracks = joined.tracks
                 if joined.delay > 2 * self._period:
                     self._say(
@@ -294,6 +315,7 @@ class Trajectories(Preview):
             before = self._tracks.get(channel) or Track.constant(math.nan)
             self._tracks[channel] = before.until(splice, track, slot - self.tuning.usual_timeout)
             self._speeds[channel], self._playing[channel] = speed, message
+            self._streams[channel] = (start + int(message.offsets[0]) + lag // 2) * bool(lag)
             waits = start > moment.slot and channel in self._given
             if channel in self._velocities or not message.offsets[-1]:
                 # Until one that lies ahead begins, the last setpoint's time runs on.
@@ -302,9 +324,26 @@ class Trajectories(Preview):
             else:
                 self._given.pop(channel, None)
 
-    def _track(self, message: Message, channel: int, start: int, moment: Moment) -> Track:
+    def _lag(self, message: Message, channels: list[int]) -> int:
+        """Return by how much a point is delayed: a little if it follows another, as in a stream."""
+        before, soon = self._playing.get(channels[0]), self.tuning.usual_timeout
+        if before is None or len(before.offsets) + len(message.offsets) > 2:
+            return 0
+        due = int(message.offsets[0])
+        streams = max(due, message.arrival - before.arrival) <= soon
+        return min(2 * due, _SMOOTHING) * streams
+
+    def _begins_away(
+        self, tracks: list[Track], here: Array, channels: list[int], speeds: Array
+    ) -> bool:
+        """Tell whether a move starts neither at the reference, nor at the plant, nor between."""
+        first, ends = np.array([one.terms[0, 0] for one in tracks]), (here, self._outputs[channels])
+        gaps = np.abs(first - np.clip(first, np.minimum(*ends), np.maximum(*ends)))
+        return bool((gaps > speeds * 2 * self._period / SECOND).any())
+
+    def _track(self, message: Message, channel: int, start: int, lag: int, moment: Moment) -> Track:
         """Return a channel's move. If its first point lies ahead, it leads there from `start`."""
-        times = start + message.offsets.astype(np.int64)
+        times = start + lag + message.offsets.astype(np.int64)
         points = np.full((len(times), 3), math.nan)
         points[:, 0] = message.points[:, channel]
         if message.rates is not None:
@@ -317,6 +356,9 @@ class Trajectories(Preview):
                 lead = (points[1, 0] - points[0, 0]) * (times[0] - start) / (times[1] - times[0])
             way = points[0, 0] - np.clip(lead, -math.pi / 2, math.pi / 2) - before[0]
             points[:, 0] -= math.tau * np.round(way / math.tau)
+        elif channel in self._controller.model.rotary and times[0] == start < times[-1]:
+            # It was planned from a reading whose turns were not counted.
+            points[:, 0] -= whole_turns(points[0, 0] - before[0])
         if times[0] > start:
             times, points = np.r_[start, times], np.vstack((before, points))
         return Track.through(times, points)

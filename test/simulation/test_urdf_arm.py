@@ -10,7 +10,7 @@ from edlmpc_ros.loop.node_clock import NodeClock
 from edlmpc_ros.loop.states import Event
 from edlmpc_ros.loop.stepper import Stepper
 from edlmpc_ros.reference.message import Moment
-from edlmpc_ros.robots.arm.preset import build_arm
+from edlmpc_ros.robots.arm.build import build_arm
 from edlmpc_ros.simulation.closed_loop import ClosedLoop
 from support.arm import ARM, POSE, URDF, VELOCITIES, H, arm, gravity_torque
 from support.scenarios import scenario

@@ -2,17 +2,18 @@
 
 import os
 import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from xml.etree.ElementTree import tostring
 
 from edlmpc_ros.errors import ConfigError, excerpt, suggestion
 from edlmpc_ros.problem.settings import per_channel
-from edlmpc_ros.robots.arm.arm import BY_JOINT, VELOCITY, Arm
-from edlmpc_ros.robots.arm.urdf import MAX_BYTES, Robot, parse_xml, read_urdf
+from edlmpc_ros.robots.arm.arm import BY_JOINT, GRAVITY, VELOCITY, Arm
+from edlmpc_ros.robots.arm.tree import MOVING, Tree
+from edlmpc_ros.robots.arm.urdf import MAX_BYTES, parse_xml, read_urdf
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.text import decode
 
-GRAVITY = 9.81
 _PACKAGE = "package://"
 _LOCKED = "model.initial_state."
 
@@ -27,7 +28,7 @@ def has_velocities(values: Values) -> bool:
     return len(values.get("outputs") or ()) == 2 * len(values.get("inputs") or ())
 
 
-def read_robot(values: Values) -> Robot:
+def read_robot(values: Values) -> Tree:
     """Return the robot of `model.description`, or else of `model.file`."""
     if needs_description(values):
         raise ConfigError(
@@ -79,9 +80,10 @@ def build_arm(values: Values, simulated: bool = False) -> Arm:
         )
     for name in joints:
         joint = robot.joint(name, "outputs")
-        if joint.mimics:
+        if joint.leader:
             raise ConfigError(f"outputs: the joint '{name}' mimics another, and has no drive")
-        if not any(robot.links[link].mass for link in robot.beyond(joint.child)):
+        led = [one.child for one in robot.joints.values() if one is joint or one.leader == name]
+        if not any(robot.links[link].mass for child in led for link in robot.beyond(child)):
             raise ConfigError(
                 f"outputs: the joint '{name}' moves no mass; the URDF needs an <inertial> for "
                 f"its link '{joint.child}'"
@@ -96,7 +98,7 @@ def build_arm(values: Values, simulated: bool = False) -> Arm:
     locked = {name[len(_LOCKED) :]: values[name] for name in values if name.startswith(_LOCKED)}
     for name, position in locked.items():
         robot.joint(name, _LOCKED + name)
-        if name in joints or not abs(position) < 1e6:
+        if {name, robot.joints[name].leader} & set(joints) or not abs(position) < 1e6:
             raise ConfigError(f"{_LOCKED}{name}: expected the position of a joint that is locked")
     link = values["model.payload_link"] or max(
         (robot.joints[name].child for name in reversed(joints)),
@@ -113,5 +115,26 @@ def build_arm(values: Values, simulated: bool = False) -> Arm:
         constants |= {f"{name}.{joint}": one for joint, one in zip(joints, each, strict=True)}
     offset = per_channel("model.payload_offset", values["model.payload_offset"], 3).tolist()
     gravity = 0.0 if values["model.gravity_compensated"] else GRAVITY
+    doubts = _doubts(values, robot, joints, locked)
     robot = robot.locked(joints, locked)
-    return Arm(robot, joints, constants, link, tuple(offset), velocities, gravity)
+    return Arm(robot, joints, constants, link, tuple(offset), velocities, gravity, doubts)
+
+
+def _doubts(
+    values: Values, robot: Tree, joints: Sequence[str], locked: Mapping[str, float]
+) -> tuple[str, ...]:
+    """Say what bears on the arm's dynamics or limits, and is not used as the URDF gives it."""
+    found: dict[str, list[str]] = {}
+    for name, joint in robot.joints.items():
+        texts, place = [], robot.place(name, locked)
+        if name in joints or joint.leader in joints:
+            losses = [one for one in ("damping", "friction") if getattr(joint, one)]
+            unused = [*joint.unused, *(one for one in losses if not values[f"model.{one}"])]
+            texts = [f"does not use the URDF's {', '.join(unused)}"] * bool(unused)
+        elif joint.kind not in (*MOVING, "fixed"):
+            texts = [f"takes the URDF's {joint.kind} joint to be fixed"]
+        elif joint.lower < joint.upper and not joint.lower <= place <= joint.upper:
+            texts = [f"locks a joint outside its range; give {_LOCKED}NAME"]
+        for text in texts:
+            found.setdefault(text, []).append(name)
+    return tuple(f"the model {text} ({', '.join(names)})" for text, names in found.items())

@@ -71,8 +71,16 @@ class Load:
             known, trust = terms(*motion), _FORGETTING**age / (_NOISE * sizes)
             rows.append(known * likely * trust[:, None])
             misses.append((effort - known[:, 0]) * trust)
+        lacking = (
+            np.hstack((np.ones(2 + count), *map(model.arm.each, ("friction", "damping")))) == 0
+        )
         while True:
-            unknowns = likely * _fit(np.vstack(rows), np.hstack(misses), count)
+            known, missed = np.vstack(rows), np.hstack(misses)
+            unknowns = likely * _fit(known, missed, count)
+            # Friction that the model lacks cannot be less than none.
+            while (negative := (unknowns < 0) & lacking).any():
+                known[len(likely) :, negative] = 0
+                unknowns = likely * _fit(known, missed, count) * known[len(likely) :].any(axis=0)
             lost = -unknowns[0] - min(unknowns[1] + model.constants["payload"], 0) / mass
             sticking = np.abs(unknowns[2 : 2 + count] / sizes).max()
             if len(rows) == 1 or (lost < _LIGHTEST and sticking < _STICKING):

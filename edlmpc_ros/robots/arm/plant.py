@@ -8,9 +8,10 @@ import numpy as np
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.dead_time import dead_times, split_delay
+from edlmpc_ros.robots.arm.arm import Arm
 from edlmpc_ros.robots.arm.build import build_arm
 from edlmpc_ros.robots.arm.parameters import ONLY
-from edlmpc_ros.robots.arm.urdf import PAYLOAD_LINK
+from edlmpc_ros.robots.arm.tree import PAYLOAD_LINK
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.simulation.mujoco_plant import MujocoPlant
 
@@ -33,11 +34,19 @@ class UrdfPlant(MujocoPlant):
         self._data.qvel[self._speeds] = (
             self.initial_output[len(arm.joints) :] if arm.velocities else 0
         )
+        # From the driven joints to all of MuJoCo's.
+        spread = np.eye(self._model.nv)[:, self._speeds]
+        for name, joint in arm.followers().items():
+            spread[self._model.joint(name).dofadr, arm.joints.index(joint.leader)] = (
+                joint.multiplier
+            )
+        for state in (self._data.qpos, self._data.qvel):
+            state[:] = spread @ state[self._speeds]
         if values["initial_input"] is None:
             if self._payload:
                 self._carry(self._payload, 0)
             mujoco.mj_forward(self._model, self._data)
-            self.initial_input = self._data.qfrc_bias[self._speeds]
+            self.initial_input = self._data.qfrc_bias @ spread
         seconds = dead_times(values["model.dead_time"], len(arm.joints), 0)[0]
         for one in seconds:
             split_delay(one, values["sample_time"])
@@ -48,8 +57,9 @@ class UrdfPlant(MujocoPlant):
     def _load(self, values: Values) -> Any:
         arm = self._arm
         text = arm.loaded().to_xml(stops=True, least=_LEAST_MASS)
+        text = text.removesuffix("</robot>") + _OPTIONS
         try:
-            model = mujoco.MjModel.from_xml_string(text.removesuffix("</robot>") + _OPTIONS)
+            model = _coupled(text, arm) if arm.followers() else mujoco.MjModel.from_xml_string(text)
         except ValueError as error:
             raise ConfigError(f"MuJoCo refuses the URDF: {' '.join(str(error).split())}") from None
         model.opt.timestep, model.opt.gravity[:] = _LONGEST_STEP, (0, 0, -arm.gravity)
@@ -76,3 +86,16 @@ class UrdfPlant(MujocoPlant):
             mujoco.mj_step(self._model, self._data)
         state = np.concatenate((self._data.qpos[self._positions], self._data.qvel[self._speeds]))
         return state[: len(self.names)]
+
+
+def _coupled(text: str, arm: Arm) -> Any:
+    """Return the model with a stiff equality for each mimic joint, in place of its stops."""
+    if not hasattr(getattr(mujoco, "MjSpec", None), "add_equality"):
+        raise ValueError("a mimic joint needs MuJoCo 3.3 or later")
+    spec = mujoco.MjSpec.from_string(text)
+    for name, joint in arm.followers().items():
+        spec.joint(name).limited = False
+        tie = spec.add_equality(type=mujoco.mjtEq.mjEQ_JOINT, name1=name, name2=joint.leader)
+        tie.data[:5], tie.solref[0] = (0, joint.multiplier, 0, 0, 0), 2 * _LONGEST_STEP
+        tie.solimp[:2] = 0.9999
+    return spec.compile()

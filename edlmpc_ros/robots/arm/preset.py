@@ -12,8 +12,9 @@ from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.problem.settings import Settings, per_channel
 from edlmpc_ros.robots.arm.arm import Arm
 from edlmpc_ros.robots.arm.build import build_arm, has_velocities
+from edlmpc_ros.robots.arm.efforts import SharedEfforts
 from edlmpc_ros.robots.arm.rigid_body import RigidBody
-from edlmpc_ros.robots.arm.speeds import ArmSpeeds
+from edlmpc_ros.robots.arm.speeds import CRUISE, ArmSpeeds
 from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.preset import Preset, Quantity
 
@@ -29,6 +30,8 @@ class Robot(Preset):
         }
     )
     stops = named_outputs = True
+    # With some to spare, so that a joint which has fallen behind can catch up.
+    cruise = 0.95 * CRUISE
 
     @cached_property
     def _arm(self) -> Arm:
@@ -36,7 +39,7 @@ class Robot(Preset):
 
     def model(self) -> Model:
         model = RigidBody(self._arm, self.values["sample_time"], self.values["model.dead_time"])
-        model.terms = (ArmSpeeds,)
+        model.terms = (ArmSpeeds,) if self._arm.gravity else (ArmSpeeds, SharedEfforts)
         return model
 
     def constants(self) -> Mapping[str, float]:
@@ -57,13 +60,24 @@ class Robot(Preset):
         count = len(self.values["inputs"]) * has_velocities(self.values)
         return dict(enumerate(self.values["outputs"][:count], count))
 
+    def doubts(self) -> list[str]:
+        arm, doubts = self._arm, list(self._arm.doubts)
+        for what, own, name in (
+            ("effort", arm.each("effort"), "limits.input_max"),
+            ("speed", arm.ranges()[2], "limits.output_move_max"),
+        ):
+            given = np.resize(self.values[name], len(own))
+            if free := [arm.joints[one] for one in np.flatnonzero(np.isinf(own) & np.isinf(given))]:
+                doubts.append(f"nothing limits the {what} of {', '.join(free)}; give {name}")
+        return ["; ".join(doubts)] * bool(doubts)
+
     def settings(self, settings: Settings) -> Settings:
         """Return them with the URDF's limits, and an arm's own defaults."""
         values, arm, settings = self.values, self._arm, super().settings(settings)
         count, outputs = len(arm.joints), len(values["outputs"])
         if settings.excitation.open_loop and arm.gravity and settings.initial_input is None:
             raise ConfigError("excitation.open_loop: would drop the arm; excite it in closed loop")
-        effort, speed, lower, upper = map(arm.each, ("effort", "velocity", "lower", "upper"))
+        effort, (lower, upper, speed) = arm.each("effort"), arm.ranges()
         limits: Values = {}
         for name, own, usable, what in (
             ("input_min", -effort, effort > 0, "effort"),

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array, Model, changed_constants
 from edlmpc_ros.model.dead_time import dead_times, split_delay
-from edlmpc_ros.robots.arm.arm import VELOCITY, Arm
+from edlmpc_ros.robots.arm.arm import GRAVITY, VELOCITY, Arm
+from edlmpc_ros.robots.arm.coupling import Coupled
 
 # Dry friction builds up over this speed at least, so that noise and one iteration do not flip it.
 _CREEP = 0.2
@@ -27,15 +28,13 @@ class RigidBody(Model):
 
     def __init__(self, arm: Arm, sample_time: float, dead_time: ArrayLike = 0.0) -> None:
         self.arm, self.sample_time, self._dead_time = arm, sample_time, dead_time
-        pin, text = _pinocchio(), arm.loaded().to_xml()
-        body, self._heavy = pin.buildModelFromXML(text), pin.buildModelFromXML(text)
-        self._pin, self._body, self._most = pin, body, arm.each("effort")
-        body.gravity.linear = np.array([0.0, 0.0, -arm.gravity])
+        self._pin, body, self._order = _dynamics(arm, arm.gravity)
+        self._body, self._most = body, arm.each("effort")
+        # The arm as its drives see it, if they bear its weight.
+        self._heavy = None if arm.gravity else _dynamics(arm, GRAVITY)[1]
         # A guard on another thread evaluates the model while the loop does.
         self._local = threading.local()
         n, h = len(arm.joints), sample_time
-        # From the order of the outputs to Pinocchio's.
-        self._order = np.eye(n)[:, [body.joints[body.getJointId(j)].idx_v for j in arm.joints]]
         self._damping = self._order @ arm.each("damping")
         self._friction = self._order @ arm.each("friction")
         # With this, damping acts on the speed in the middle of a sample, and is stable at any size.
@@ -98,7 +97,7 @@ class RigidBody(Model):
 
         A bound above the URDF's limit takes its place. No effort at all is always allowed.
         """
-        if self.arm.gravity:
+        if self._heavy is None:
             return low, high
         q, most = self._order.dot(position), self._most
         added = self._pin.computeGeneralizedGravity(self._heavy, self._data, q).dot(self._order)
@@ -214,6 +213,21 @@ def _effort_shares(seconds: Array, sample_time: float, velocities: bool) -> Arra
     for joint, delay in enumerate(delays):
         shares[delay : delay + len(own), joint] = own
     return shares
+
+
+def _dynamics(arm: Arm, gravity: float) -> tuple[Any, Any, Array]:
+    """Return the algorithms, their model, and the matrix from the outputs' order to its own."""
+    pin, followers = _pinocchio(), arm.followers()
+    body = pin.buildModelFromXML(arm.loaded().to_xml())
+    body.gravity.linear = np.array([0.0, 0.0, -gravity])
+    spread = np.zeros((body.nv, len(arm.joints)))
+    for name in (*arm.joints, *followers):
+        joint, row = arm.robot.joints[name], body.joints[body.getJointId(name)].idx_v
+        spread[row, arm.joints.index(joint.leader or name)] = joint.multiplier
+    if not followers:
+        return pin, body, spread
+    coupled = Coupled(pin, body, spread)
+    return coupled, coupled, np.eye(len(arm.joints))
 
 
 def _pinocchio() -> Any:

@@ -97,7 +97,8 @@ class ArmSpeeds(OutputLimits):
         self._steps += 1
         if self._steps % _BURDEN_STEPS == 1:
             gravity, inertia = self._model.burden(position)
-            room = np.maximum(self._efforts + _SIGNS * gravity, self._least)
+            low, high = self._model.available(position, -self._efforts[0], self._efforts[1])
+            room = np.maximum(np.array((gravity - low, high - gravity)), self._least)
             self._braking = _BRAKING * room / inertia
         # Adding 0 times itself keeps a reference that is not finite from becoming a usable one.
         wanted = np.minimum(np.maximum(wanted, -self._ends[1]), self._ends[0]) + 0 * wanted

@@ -12,15 +12,17 @@ from edlmpc_ros.model.base import Array
 from edlmpc_ros.reference.message import Moment
 from edlmpc_ros.reference.preview import Preview
 from edlmpc_ros.robots.base.approach import approach, turn_to
-from edlmpc_ros.robots.base.route import Driving, Route
+from edlmpc_ros.robots.base.route import Driving, Route, where
 from edlmpc_ros.scenario.tuning import Tuning
 from edlmpc_ros.solve.status import Status
 from edlmpc_ros.supervise.scales import scales_for
-from edlmpc_ros.units import SECOND, wrap
+from edlmpc_ros.units import SECOND, in_seconds, wrap
 
 _FOLLOWING, _JOINING, _TURNING = "following the path", "joining the path", "turning at the goal"
 _HEADING_TOLERANCE = 0.05
 _SLACK_SECONDS = 0.2
+# A car that faces this far from its path's way could get onto it only by a loop.
+_BACKWARDS = 0.6 * math.pi
 # A base that is told to stand is watched for so many of the loop's response times.
 _STOPPING = 4
 
@@ -29,6 +31,7 @@ class PlannedPath(NamedTuple):
     """`points`, (count, 2), and the `heading` to end with, or NaN. No points mean stop.
 
     `origin` returns the pose of their `frame` in that of the base's pose, or raises LookupError.
+    `age` returns how old it is, if it may have been kept on a latched topic.
     """
 
     points: Array
@@ -36,14 +39,13 @@ class PlannedPath(NamedTuple):
     heading: float = math.nan
     frame: str = ""
     origin: Callable[[], Array] = lambda: np.zeros(3)
+    age: Callable[[], int] = lambda: 0
 
-    def repeats(self, other: "PlannedPath") -> bool:
-        """Tell whether it is the same path, sent again."""
-        return (
-            self.frame == other.frame
-            and np.array_equal(self.heading, other.heading, equal_nan=True)
-            and np.array_equal(self.points, other.points)
-        )
+    def ends_as(self, other: "PlannedPath", tolerance: float) -> bool:
+        """Tell whether it has the same goal."""
+        turn = wrap(self.heading - other.heading)
+        alike = abs(turn) < _HEADING_TOLERANCE or np.isnan([self.heading, other.heading]).all()
+        return bool(alike and math.dist(self.points[-1], other.points[-1]) < tolerance)
 
 
 class PathFollower(Preview):
@@ -161,29 +163,40 @@ class PathFollower(Preview):
         self.state, self._stopped = text, True
         self._warn(kind, text)
 
+    def _refuse(self, reason: str) -> None:
+        """The planner has given the old path up, perhaps for an obstacle."""
+        self._route, self._arrived = None, False
+        self._stop(f"refused a path: {reason}; stopping")
+
     def _admit_path(self, path: PlannedPath, moment: Moment) -> None:
+        """Progress belongs to the base, and is kept on a path that leads the same way."""
         self._heard, self._stopped, self.aborted = moment.convert(None, path.arrival), False, False
-        if self._route is not None and self._path is not None and path.repeats(self._path):
-            return
-        before, self._path, self._route, self._place = self._path, path, None, None
-        arrived, self._arrived = self._arrived, False
+        before, tolerance = self._path, self._driving.tolerance
+        old = self._route if before and before.frame == path.frame else None
         if not len(path.points):
-            self.state = "stopped by an empty path"
+            self._route, self._arrived, self.state = None, False, "stopped by an empty path"
             return
         try:
-            self._route = route = Route(path.points, self._driving)
+            if 0 < self.tuning.reference_timeout < (age := path.age()):
+                raise ValueError(f"it is {in_seconds(age)} old, by its stamp")
+            copy = before and np.array_equal(before.points, path.points)
+            route = old if old and copy else Route(path.points, self._driving)
         except ValueError as error:
-            # The planner has given the old path up, perhaps for an obstacle.
-            self._stop(f"refused a path: {error}; stopping")
+            self._refuse(str(error))
             return
+        alike = old is not None and (route is old or route.resembles(old))
         # A planner that goes on replanning to the goal must not set the base off again.
-        same = before is not None and path._replace(points=path.points[-1:]).repeats(
-            before._replace(points=before.points[-1:])
-        )
-        short = same and route.distance[-1] < 3 * self._driving.tolerance
-        self._arrived = arrived and short
-        if self._phase == _TURNING and not short:
+        done = old and before and path.ends_as(before, tolerance)
+        done = done and (alike or route.distance[-1] < 3 * tolerance)
+        if done and self._arrived:
+            return
+        if self._phase == _TURNING and not done:
             self._phase = _JOINING
+        if old and alike and self._place is not None:
+            self._place *= route.last / max(old.last, 1)
+        else:
+            self._place = None
+        self._path, self._route, self._arrived = path, route, False
 
     def _drive(self, pose: Array, count: int) -> "Array | None":
         """Work in the path's frame, so that each correction of the localisation counts at once."""
@@ -206,10 +219,21 @@ class PathFollower(Preview):
     def _plan(self, pose: Array, heading: float, times: Array) -> "Array | None":
         route, driving = self._route, self._driving
         assert route is not None
+        fresh = self._place is None
         place = route.entry(pose) if self._place is None else self._place
         place = self._place = route.advance(place, pose, driving.near + self._speed * times[0])
         nearest = route.at(place, route.poses)
+        gap = route.gap(place, pose)
+        askew = route.last and gap < driving.near and abs(wrap(nearest[2] - pose[2])) > _BACKWARDS
+        if fresh and driving.turn_radius and askew:
+            self._refuse(f"at {where(nearest)} it leads backwards, and a car drives only forwards")
+            return None
         self._phase = self._next_phase(route, place, nearest - pose)
+        if gap > driving.corridor and route.last:
+            text = (
+                f"the base is {gap:.2f} m off its path at {where(pose)}, where nobody has planned"
+            )
+            self._warn("off the path", text)
         missed = math.dist(route.goal, pose[:2])
         if self._phase == _TURNING and (
             driving.turn_radius

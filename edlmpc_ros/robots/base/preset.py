@@ -14,6 +14,7 @@ class Robot(Preset):
     parts = MappingProxyType(
         {
             "Trajectories": "follower:PathFollower",
+            "Gate": "jumps:PoseGate",
             "PlanTopics": "topics:PathTopics",
             "Task": "planner:GivenPath",
             "TaskTopics": "topics:PlannerTopics",

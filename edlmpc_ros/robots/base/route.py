@@ -14,6 +14,9 @@ MAX_POINTS = 100_000
 _MAX_COORDINATE = 2e7
 # The metres of progress that a radian counts for, so that turning on the spot is progress too.
 _ARM = 0.2
+# For a car, so many radians within half of its turn radius are a cusp. A rounded corner may be so
+# many times as tight as that radius, which lets it have about 105 degrees.
+_CUSP, _TIGHTEST = 2.2, 2.5
 
 
 class Driving(NamedTuple):
@@ -36,6 +39,11 @@ class Driving(NamedTuple):
         """The distance within which a base counts as on its path."""
         return max(0.25, self.turn_radius)
 
+    @property
+    def corridor(self) -> float:
+        """How far a base may be from its path without a warning."""
+        return max(0.25, 2 * self.tolerance)
+
 
 class Route:
     """`poses`, (count, 3), are `step` apart in progress, and a place is a fractional index.
@@ -51,7 +59,7 @@ class Route:
             raise ValueError(f"a position is not finite, or beyond {_MAX_COORDINATE:g} m")
         self.goal, self._driving = points[-1], driving
         self.step = driving.smoothing / 2
-        self.poses = _poses(points, driving, self.step)
+        self.poses, self._given = np.hsplit(_poses(points, driving, self.step), [3])
         moves = np.diff(self.poses, axis=0)
         self.distance = np.r_[0.0, np.cumsum(np.hypot(moves[:, 0], moves[:, 1]))]
         self.last = len(self.poses) - 1
@@ -67,6 +75,18 @@ class Route:
         """Return the entry of `poses`, `distance` or `limit` at a place."""
         index = min(int(place), self.last)
         return table[index] + (place - index) * (table[min(index + 1, self.last)] - table[index])
+
+    def resembles(self, other: "Route") -> bool:
+        """Tell whether it is the same way from start to end, give or take a little."""
+        shares = np.linspace(0, 1, min(self.last, 200) + 2)
+        mine, theirs = (one.poses[np.rint(shares * one.last).astype(int)] for one in (self, other))
+        return bool(np.hypot(*(mine - theirs)[:, :2].T).max() < self._driving.corridor)
+
+    def gap(self, place: float, pose: Array) -> float:
+        """Return how far a pose is from the planner's own line, around a place."""
+        span = math.ceil(self._driving.near / self.step)
+        given = self._given[max(int(place) - span, 0) : int(place) + span + 1]
+        return float(np.hypot(*(given - pose[:2]).T).min())
 
     def entry(self, pose: Array) -> float:
         """Return where a base takes the route up: the earliest pass that is nearly the nearest."""
@@ -116,14 +136,20 @@ class Route:
         return rows, float(np.interp(times[0], clock, speeds))
 
 
+def where(point: Array) -> str:
+    """Return a place for a message."""
+    return "({:.2f}, {:.2f})".format(*(point[:2].round(2) + 0.0))
+
+
 def _poses(points: Array, driving: Driving, step: float) -> Array:
+    """Return rows of a pose, and of the point of the path that it was made from."""
     length = float(np.hypot(*np.diff(points, axis=0).T).sum())
     if length > MAX_POINTS * step:
         raise ValueError(
             f"it is {length:.4g} m long, and reference.smoothing allows {MAX_POINTS * step:.4g} m"
         )
     if length < driving.tolerance:
-        return np.array([[*points[-1], 0.0]])
+        return np.array([[*points[-1], 0.0, *points[-1]]])
     raw = _evenly(points - points[0], np.ones(2), step)
     # A grid's steps turn both ways within a short stretch. A corner does not, and stays sharp.
     wide = max(driving.smoothing, 0.12) / step
@@ -131,15 +157,32 @@ def _poses(points: Array, driving: Driving, step: float) -> Array:
     zigzag = (_blur(np.abs(turns), wide) - np.abs(_blur(turns, wide))) * wide
     curve = _blend(_smooth(raw, 2.0), _smooth(raw, wide), zigzag > 0.1, wide)
     if driving.turn_radius:
-        paces = np.hypot(*np.diff(curve, axis=0).T)
-        if paces.min() < 0.2 * step and length > 4 * step:
-            raise ValueError("it doubles back, and a base with a turn radius drives only forwards")
-        wide = min(0.75 * driving.turn_radius / step, 200.0)
-        tight = np.abs(np.diff(_headings(curve))) * driving.turn_radius > 1.2 * paces[1:]
-        curve = _blend(curve, _smooth(curve, wide), np.r_[False, tight, False], wide)
+        curve = _rounded(curve, raw + points[0], driving.turn_radius, step)
     headings = _headings(curve)
     headings = np.r_[headings[0], (headings[1:] + headings[:-1]) / 2, headings[-1]]
-    return _evenly(np.column_stack((curve + points[0], headings)), np.array([1, 1, _ARM]), step)
+    rows = np.column_stack((curve + points[0], headings, raw + points[0]))
+    return _evenly(rows, np.array([1, 1, _ARM, 0, 0]), step)
+
+
+def _rounded(curve: Array, given: Array, radius: float, step: float) -> Array:
+    """Return a car's curve, or raise ValueError with the place of `given` that it cannot drive."""
+    headings, span = _headings(curve), min(math.ceil(radius / 2 / step), len(curve) - 2)
+    turns = np.abs(headings[span:] - headings[:-span])
+    if turns.max() > _CUSP:
+        first = int(np.argmax(turns > _CUSP))
+        place = given[first + 1 + np.abs(np.diff(headings[first : first + span + 1])).argmax()]
+        raise ValueError(f"it doubles back at {where(place)}, and a car drives only forwards")
+    wide = min(0.75 * radius / step, 200.0)
+    curve = _blend(curve, _smooth(curve, wide), _bends(curve) * radius > 1.2, wide)
+    if (bends := _bends(curve) * radius).max() > _TIGHTEST:
+        place = given[bends.argmax()]
+        raise ValueError(f"it turns at {where(place)} more tightly than reference.turn_radius")
+    return curve
+
+
+def _bends(curve: Array) -> Array:
+    paces = np.maximum(np.hypot(*np.diff(curve, axis=0).T), 1e-12)
+    return np.r_[0.0, np.abs(np.diff(_headings(curve))) / paces[1:], 0.0]
 
 
 def _evenly(rows: Array, weights: Array, step: float) -> Array:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from time import monotonic_ns
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,10 @@ from edlmpc_ros.units import SECOND, in_seconds
 _YAW = FieldPath("yaw", "", 0)
 # A transform older than this is from a localisation that has died.
 _STALE = 3 * SECOND
+# A latched topic hands over all that it has kept within this time.
+_BACKLOG = SECOND // 2
+# What a transform, in single precision, leaves of a zero.
+_ROUNDING = 1e-6
 
 
 def path_message(poses: Array, frame: str, stamp: int, period: int = 0) -> Any:
@@ -75,6 +80,7 @@ class PathTopics(PlanTopics):
             raise ConfigError(f"reference.{part}: {error}") from None
         self._pose_frame = self._path_frame = ""
         self._buffer: Any = None
+        self._resets, self._first_heard = clock.resets, math.inf
 
     def connect(self, entities: Entities, receive: Callable[[PlannedPath], object]) -> None:
         """Create the topics."""
@@ -95,7 +101,7 @@ class PathTopics(PlanTopics):
             ("/tf", QoSProfile(depth=100), self._buffer.set_transform),
             ("/tf_static", latched, self._buffer.set_transform_static),
         ):
-            entities.subscribe(TFMessage, topic, partial(_store, store), [qos], False)
+            entities.subscribe(TFMessage, topic, partial(self._store, store), [qos], False)
 
     def on_frame(self, frame: str) -> None:
         self._pose_frame = "" if frame in (LOCKSTEP, LOCKSTEP_DISTURBED) else frame.lstrip("/")
@@ -111,12 +117,33 @@ class PathTopics(PlanTopics):
         points = np.array([(one.pose.position.x, one.pose.position.y) for one in stamped])
         heading = math.nan
         # An orientation that was never set reads as a heading of 0.
-        if any(one.pose.orientation.z for one in stamped):
+        if any(abs(one.pose.orientation.z) > _ROUNDING for one in stamped):
             heading = _YAW.read(stamped[-1].pose.orientation)
         frames = {one.header.frame_id.lstrip("/") for one in (message, *stamped)} - {""}
         self._path_frame = min(frames, default="")
         origin = partial(self._origin, sorted(frames))
-        return PlannedPath(points, self._clock.now(), heading, " ".join(sorted(frames)), origin)
+        path = PlannedPath(points, self._clock.now(), heading, " ".join(sorted(frames)), origin)
+        self._first_heard = min(self._first_heard, monotonic_ns())
+        latched = self._values["reference.qos.durability"] == "transient_local"
+        if latched and monotonic_ns() - self._first_heard < _BACKLOG:
+            return path._replace(age=partial(self._age, to_nanoseconds(message.header.stamp)))
+        return path
+
+    def _age(self, stamp: int) -> int:
+        return stamp and self._clock.now() + self._clock.skew - stamp
+
+    def _transforms(self) -> Any:
+        """Return the buffer. After a jump back in time it would refuse all that is new."""
+        self._clock.now()
+        if self._resets != self._clock.resets:
+            self._resets = self._clock.resets
+            self._buffer.clear()
+        return self._buffer
+
+    def _store(self, store: Callable[[Any, str], object], message: Any) -> None:
+        self._transforms()
+        for transform in message.transforms:
+            store(transform, "default_authority")
 
     def _origin(self, frames: list[str]) -> Array:
         if len(frames) > 1:
@@ -129,19 +156,14 @@ class PathTopics(PlanTopics):
         from tf2_ros import TransformException
 
         try:
-            found = self._buffer.lookup_transform(self._pose_frame, frames[0], Time())
+            found = self._transforms().lookup_transform(self._pose_frame, frames[0], Time())
         except TransformException:
             raise LookupError(f"{both}, and tf2 has no transform between them") from None
         stamp, shift = to_nanoseconds(found.header.stamp), found.transform.translation
-        if stamp and (age := self._clock.now() + self._clock.skew - stamp) > _STALE:
+        if (age := self._age(stamp)) > _STALE:
             raise LookupError(f"{both}, and their transform is {in_seconds(age)} old")
         turn = found.transform.rotation
         origin = np.array([shift.x, shift.y, _YAW.read(turn)])
         if not (np.isfinite(origin).all() and math.hypot(turn.x, turn.y) < 0.1):
             raise LookupError(f"{both}, which do not lie in one plane")
         return origin
-
-
-def _store(store: Callable[[Any, str], object], message: Any) -> None:
-    for transform in message.transforms:
-        store(transform, "default_authority")
