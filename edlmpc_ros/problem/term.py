@@ -83,8 +83,8 @@ class Term(ABC):
 
     used = True
     late_inputs = LateInputs.HELD
-    # Whether `update`, `broken` and `share` have anything to do.
-    varies = soft = rounded = False
+    # Whether `prepare`, `update`, `broken` and `share` have anything to do.
+    prepares = varies = soft = rounded = False
     # Names, A, lower and upper of lower <= A u <= upper at each sample.
     half_spaces: "tuple[list[str], Array, Array, Array] | None" = None
 
@@ -94,6 +94,9 @@ class Term(ABC):
     @abstractmethod
     def rows(self, layout: Layout) -> list[Rows]:
         """Return the term's rows. It is called once, and `update` may later change them."""
+
+    def prepare(self, point: Array) -> None:  # noqa: B027
+        """Suit the rows to a sample, before there is a plan. Only now may hard limits change."""
 
     def update(self, point: Array, pjm: "Array | None", first: bool) -> None:  # noqa: B027
         """Suit the rows to a plan that a solve starts from, which may be a sample's `first`.

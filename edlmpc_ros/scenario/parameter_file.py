@@ -10,13 +10,15 @@ import yaml
 
 from edlmpc_ros.errors import ConfigError, excerpt, nearest
 from edlmpc_ros.scenario.foreign import check_foreign
-from edlmpc_ros.scenario.parameter import Kind, Parameter, Plain, Schema, Values
+from edlmpc_ros.scenario.parameter import AUTO, Kind, Parameter, Plain, Schema, Values
 from edlmpc_ros.scenario.text import read_text
 
 MAX_FILE_BYTES = 2 * 2**20
 _MAX_DEPTH = 20
 _MARKER = "ros__parameters"
 USE_SIM_TIME = Parameter("use_sim_time", Kind.FLAG, False, "Follow /clock.")
+# What a `ros2 param dump` of a release up to 70e77be has for parameters that were left out.
+_LEFT_OUT = {"initial_input": (0.0,), "initial_output": (0.0,), "solver.max_iterations": 100}
 _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
@@ -83,6 +85,10 @@ def values_for(
                     warn(f"{section.path}:{line}: {warning}")
             except ConfigError as error:
                 raise ConfigError(f"{section.path}:{line}: {error}") from None
+        # A dump has most parameters. Those of the controller after 70e77be have this one too.
+        dump = 2 * len(section.entries.keys() & schema.keys()) > len(schema)
+        if dump and "safety.on_alert" not in section.entries:
+            values |= {name: AUTO for name, old in _LEFT_OUT.items() if values.get(name) == old}
     return values
 
 

@@ -122,10 +122,12 @@ class Scenario:
 
     def to_text(self, comment: str = "") -> str:
         """Return a parameter file in which each node's section is complete by itself."""
+        values = self.plant
         plant = {
             name: value
-            for name, value in self.plant.items()
-            if value != SIMULATOR[name].default or name in self.given_plant
+            for name, value in values.items()
+            if value != (row := SIMULATOR[name]).default
+            and not (row.automatic and value == row.automatic(values))
         }
         nodes = {CONTROLLER.node: self.given, SIMULATOR.node: plant | self.given_plant}
         return format_file(nodes, comment)

@@ -58,6 +58,7 @@ class Law:
         self._window, self._anchor = solver.point[layout.given], solver.point[layout.anchor]
         self._command = solver.point[layout.plan][: model.input_count]
         self._soft = [term for term in problem.terms if term.soft]
+        self._preparing = [term for term in problem.terms if term.prepares]
         self._move_limited, self._last_input = (
             problem.limits.move_limited,
             problem.window.last_input,
@@ -84,6 +85,8 @@ class Law:
             last_input = window[self._last_input]
             anchor = self._anchor[:] = self.problem.limits.anchor(last_input)
             status = status if anchor is last_input else Status.LIMIT_CONFLICT
+        for term in self._preparing:
+            term.prepare(self._point)
         if not self._native or (outcome := self._solve(self._address, k, budget)):
             with np.errstate(all="ignore"):
                 outcome = self._finish(window, k, budget, outcome if self._native else None)

@@ -9,7 +9,8 @@ import pytest
 from geometry_msgs.msg import TransformStamped, TwistStamped
 from nav_msgs.msg import Odometry, Path
 
-from edlmpc_ros.robots.base.topics import path_message
+from edlmpc_ros.loop.node_clock import NodeClock
+from edlmpc_ros.robots.base.topics import PathTopics, path_message
 from edlmpc_ros.ros.messages import to_stamp
 from edlmpc_ros.scenario.scenario import load_scenario
 from support.scenarios import read_log, write
@@ -89,3 +90,12 @@ def test_a_path_in_another_frame_is_transformed_until_the_transform_is_stale(sta
 
     base.until(localised, "map", [(4, 0), (8, 0)])
     base.until(lambda: base.stopped("their transform is"), "map", [(4, 0), (8, 0)])
+
+
+def test_orientations_that_hold_only_rounding_errors_are_unset():
+    topics = PathTopics(load_scenario("base").controller, NodeClock(lambda: (0, 0)))
+    headings = [
+        topics._read(path_message(np.array([(0, 0, yaw), (0, 1, yaw)]), "odom", 0)).heading
+        for yaw in (1e-16, 0.01)
+    ]
+    assert math.isnan(headings[0]) and headings[1] == pytest.approx(0.01)

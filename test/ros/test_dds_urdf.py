@@ -4,7 +4,9 @@ import pytest
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 
-from support.arm import ARM, JOINTS, POSE, URDF, VELOCITIES, gravity_torque
+from edlmpc_ros import ConfigError
+from edlmpc_ros.ros.messages import links
+from support.arm import ARM, JOINTS, POSE, URDF, VELOCITIES, arm, gravity_torque
 from support.stack import joint_state
 
 pytest.importorskip("pinocchio")
@@ -38,3 +40,17 @@ def test_the_topic_gives_the_model_and_a_live_payload_counts_at_the_next_activat
     assert "model.armature: expected" in stack.set("model.armature", [0.1, 0.2]).reason
     assert stack.transition("activate")
     sends(1.5)
+
+
+def test_efforts_go_into_no_field_for_positions_or_speeds():
+    def fields(kind, *given):
+        values = arm({"command.type": [kind], "command.fields": list(given)}).controller
+        return {path.text for path in links(values, "command", values["inputs"])[0].paths}
+
+    assert fields("trajectory_msgs/msg/JointTrajectory") == {"effort"}
+    for kind, field in (
+        ("trajectory_msgs/msg/JointTrajectory", "positions"),
+        ("sensor_msgs/msg/JointState", "velocity"),
+    ):
+        with pytest.raises(ConfigError, match=r"command\.fields: .* but reach_effort is an effort"):
+            fields(kind, field)

@@ -5,6 +5,7 @@ import itertools
 from collections import namedtuple
 
 import numpy as np
+import pytest
 
 from edlmpc_ros import Controller
 from edlmpc_ros.loop.control_loop import ControlLoop
@@ -217,3 +218,9 @@ class World(Port):
 
     def series(self, name, since=0.0):
         return np.array([getattr(step, name) for step in self.steps if step.time >= since])
+
+
+@pytest.fixture(autouse=True)
+def no_wall_clock(monkeypatch):
+    """These loops run on simulated time, so a busy machine must cause no overrun in them."""
+    monkeypatch.setattr("edlmpc_ros.loop.stepper.perf_counter", lambda: 0.0)

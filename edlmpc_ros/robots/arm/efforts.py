@@ -12,7 +12,7 @@ from edlmpc_ros.robots.arm.rigid_body import RigidBody
 class SharedEfforts(InputBounds):
     """|u + g(q)| is within each joint's limit, for the g of the present pose."""
 
-    varies = True
+    prepares = True
 
     def rows(self, layout: Layout) -> list[Rows]:
         self._pose = layout.channels(np.array([0]))[0, : self.problem.model.input_count]
@@ -20,15 +20,12 @@ class SharedEfforts(InputBounds):
         self._bounds, moves = super().rows(layout)
         return [self._bounds, moves]
 
-    def update(self, point: Array, pjm: "Array | None", first: bool) -> None:
+    def prepare(self, point: Array) -> None:
         problem, rows = self.problem, self._bounds
         assert isinstance(problem.model, RigidBody)
-        if first:
-            low, high = problem.model.available(
-                point[self._pose], problem.input_min, problem.input_max
-            )
-            # A bound that the moves cannot reach yet is approached as fast as they allow.
-            last = point[self._anchor][rows.channel]
-            reach = (rows.step + 1) * problem.move_max[rows.channel]
-            rows.lower[:] = np.minimum(low[rows.channel], last + reach)
-            rows.upper[:] = np.maximum(high[rows.channel], last - reach)
+        low, high = problem.model.available(point[self._pose], problem.input_min, problem.input_max)
+        # A bound that the moves cannot reach yet is approached as fast as they allow.
+        last = point[self._anchor][rows.channel]
+        reach = (rows.step + 1) * problem.move_max[rows.channel]
+        rows.lower[:] = np.fmin(low[rows.channel], last + reach)
+        rows.upper[:] = np.fmax(high[rows.channel], last - reach)

@@ -102,7 +102,7 @@ class RigidBody(Model):
         q, most = self._order.dot(position), self._most
         added = self._pin.computeGeneralizedGravity(self._heavy, self._data, q).dot(self._order)
         least, most = np.minimum(-most, low) - added, np.maximum(most, high) - added
-        return np.maximum(low, np.minimum(least, 0)), np.minimum(high, np.maximum(most, 0))
+        return np.fmax(low, np.minimum(least, 0)), np.fmin(high, np.maximum(most, 0))
 
     def burden(self, position: Array) -> tuple[Array, Array]:
         """Return the efforts against gravity, and the most that a unit speed a sample takes."""

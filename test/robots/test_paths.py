@@ -1,6 +1,7 @@
 """Following a planner's path, on simulated time."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -87,10 +88,37 @@ def test_it_finds_its_way_from_any_start(pose, path):
     assert base.distance_to(path[-1]) < 0.06 and base.torques()[:, 0].min() > -0.1
 
 
-def test_a_car_turns_round_and_refuses_to_reverse():
-    base = Base("car_path", (0, 0, 3)).send([(0, 0), (12, 0)], 1.0).arrive(22)
-    assert base.distance_to((12, 0)) < 0.25 and abs(base.x[2] % math.tau - math.pi) > 3
-    assert "doubles back" in base.send([(12, 0), (16, 0), (13, 0.1)]).run(0.3).state
+def arcs(*pieces):
+    """Return the points of arcs, each a signed length and a curvature."""
+    poses = [np.zeros(3)]
+    for length, bend in pieces:
+        for step in [length / 40] * 40:
+            yaw = poses[-1][2] + step * bend / 2
+            poses.append(poses[-1] + step * np.array([math.cos(yaw), math.sin(yaw), bend]))
+    return np.array(poses)[:, :2]
+
+
+@pytest.mark.parametrize(
+    ("points", "words", "place"),
+    [
+        ([(0, 0), (-4, 0)], "leads backwards", (0, 0)),
+        ([(0, 0), (4, 0), (1, 0.1)], "doubles back", (4, 0)),
+        (arcs((3, 0.3), (-3, -0.3)), "doubles back", arcs((3, 0.3))[-1]),
+        (arcs((6, 0), (-0.5, 0.4)), "doubles back", (6, 0)),
+        (arcs((5, 0), (math.pi * 0.6, 1 / 0.6), (5, 0)), "more tightly", (5.6, 0.6)),
+    ],
+)
+def test_a_car_refuses_what_it_cannot_drive_and_says_where(points, words, place):
+    base = Base("car_path").send(points, 0.5).run(1.2)
+    assert words in base.state and not base.torques().any()
+    named = re.search(r"\((.*), (.*)\)", base.state).groups()
+    assert list(map(float, named)) == pytest.approx(place, abs=0.3)
+
+
+def test_a_car_drives_a_turn_of_its_own_radius_inside_the_corridor():
+    points = arcs((3, 0), (2 * math.pi, 0.5), (3, 0))
+    base = Base("car_path").send(points, 1.0).arrive(20)
+    assert base.gaps(points).max() < 0.3 and not base.warnings
 
 
 def test_replanning_from_where_it_is_leaves_the_speed_smooth_and_the_goal_alone():
@@ -197,3 +225,35 @@ def test_the_pose_filter_is_as_calm_along_an_axis_as_between_two():
 def test_a_parked_car_is_not_called_unstable():
     controller = Base("car_path").run(0.3).controller
     assert instability(controller, controller.settings) is None
+
+
+@pytest.mark.parametrize("error", [1e-6, 0.01])
+def test_progress_survives_a_lap_that_is_sent_again_with_other_points(error):
+    rng = np.random.default_rng(0)
+
+    def lap():
+        turn = np.linspace(0, math.tau, rng.integers(70, 90))
+        return 0.6 * np.column_stack((np.sin(turn), 1 - np.cos(turn))) + rng.normal(0, error, 2)
+
+    base = Base().send(lap, 1.0).arrive(12)
+    since = base.time
+    assert since > 7 and not base.run(5).torques(since).any()
+
+
+@pytest.mark.parametrize("shift", [(-0.07, 0, 0), (0.05, 0, 0), (-0.04, 0.03, 0.05)])
+def test_a_small_correction_of_the_pose_does_not_change_the_speed(shift):
+    base = Base(noise=0.002, reference__speed=0.2).send(LINE, 1.0).run(4)
+    base.shift = np.array(shift, float)
+    speeds = np.diff(base.run(3).series("position", 4)[:, 0]) / base.period
+    assert speeds == pytest.approx(0.2, abs=0.035)
+
+
+def test_a_latched_path_is_as_old_as_its_stamp_says():
+    base = Base().send(LINE, age=lambda: 600 * 10**9).run(1)
+    assert "600 s old" in base.state and not base.torques().any()
+    assert base.send(LINE, age=lambda: 10**8).run(1).x[0] > 0.1
+
+
+def test_a_base_that_is_off_its_path_says_so():
+    assert not Base().send(CORNER, 1.0).arrive(8).warnings
+    assert "0.50 m off its path" in Base(pose=(0, 0.5, 0), noise=0).send(LINE).run(1).warnings[0]

@@ -1,0 +1,1 @@
+from support.world import no_wall_clock  # noqa: F401
