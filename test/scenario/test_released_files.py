@@ -3,7 +3,8 @@
 Release 0.1.0 wrote everything in data/v1; never write it again. `tuned.yaml` is from `edlmpc tune`,
 `log.csv` from its simulation, `recorded.csv` from `record.file`, `identified.yaml` from that, and
 `dumped.yaml` from `ros2 param dump`. `expected.json` has the values that the release read from each
-parameter file, and every fourth command of its simulation.
+parameter file, and every fourth command of its simulation. Release 70e77be wrote the folder of that
+name likewise.
 """
 
 import json
@@ -19,6 +20,8 @@ from support.scenarios import read_log, respond
 
 DATA = Path(__file__).parents[1] / "data" / "v1"
 EXPECTED = json.loads((DATA / "expected.json").read_text())
+SECOND = DATA.with_name("70e77be")
+COMMANDS = json.loads((SECOND / "commands.json").read_text())
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -64,3 +67,21 @@ def test_a_recording_gives_the_released_model(edlmpc, tmp_path):
         for path in (tmp_path / "again.yaml", DATA / "identified.yaml")
     )
     assert again == pytest.approx(released, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_file_of_the_second_release_gives_its_commands(name):
+    if name.endswith("arm"):
+        pytest.importorskip("pinocchio")
+        pytest.importorskip("mujoco")
+    given = load_scenario(SECOND / f"{name}.yaml", {"plant.steps": 120}, warn=pytest.fail)
+    log = simulate(given)
+    for channel, commands in COMMANDS[name].items():
+        assert log[channel][::4] == pytest.approx(commands, abs=1e-3)
+
+
+def test_what_an_old_dump_has_for_left_out_is_left_out_and_a_log_opens_whole():
+    values = load_scenario(SECOND / "dumped_arm.yaml").controller
+    assert (values["initial_input"], values["solver.max_iterations"]) == (None, 1)
+    (segment,) = read_recording(SECOND / "log.csv", ["effort0"], ["joint0"]).segments
+    assert segment.u[:, 0] == pytest.approx(read_log(SECOND)["effort0"], abs=1e-12)
