@@ -38,7 +38,7 @@ class Actuator:
         self.overridden: dict[int, int] = {}
         # The value that last overrode each input, and when.
         self._imposed: dict[int, tuple[float, int]] = {}
-        self._spans = [0.0] * count
+        self._spans, self._positions = [0.0] * count, set[int]()
 
     def send(
         self, port: Port, tuning: Tuning, u: Array, result: StepResult | None, stamp: int, now: int
@@ -98,7 +98,7 @@ class Actuator:
         spans = problem.limits.input_max - problem.limits.input_min
         self._spans = np.where(spans < 1e9, spans / 2, 0).tolist()
         self._sent, self._started, self.overridden = deque([(now, u.tolist())]), now, {}
-        self._imposed = {}
+        self._imposed, self._positions = {}, set(tuning.origins)
         return u
 
     def real_input(self) -> "Array | None":
@@ -130,7 +130,12 @@ class Actuator:
         # Commands start from an override's value, so one may well equal it. That is no echo.
         if self._sent and now - time <= self._echo_time and self._same(channel, value):
             return self._same(channel, self._sent[-1][1][channel])
-        return any(self._same(channel, sent[channel]) for _, sent in reversed(self._sent))
+        recent = [sent[channel] for _, sent in self._sent]
+        if recent and channel in self._positions:
+            # A trajectory controller passes through all that lies between, and on along the plan.
+            ahead = 2 * recent[-1] - recent[max(len(recent) - 2, 0)]
+            recent = [min(max(self._applied[channel], min(*recent, ahead)), max(*recent, ahead))]
+        return any(self._same(channel, one) for one in reversed(recent))
 
     def _same(self, channel: int, sent: float) -> bool:
         return abs(self._applied[channel] - sent) <= _SAME * max(abs(sent), self._spans[channel])

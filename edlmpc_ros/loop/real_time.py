@@ -159,10 +159,10 @@ class RealTime:
         self._told = True
         for source in self.sources.all:
             name, clock = stepper.tuning.values["outputs"][source.channels[0]], source.clock
-            if source is lead and clock.paced and clock.interval > 1.3 * self._period:
+            if source is lead and clock.paced and clock.shortest > 1.3 * self._period:
                 stepper.notes.warn(
                     "slow sensor",
-                    f"{name} comes at {SECOND / clock.interval:.3g} Hz, but sample_time is for "
+                    f"{name} comes at {SECOND / clock.shortest:.3g} Hz, but sample_time is for "
                     f"{SECOND / self._period:.3g} Hz; a drive that takes commands no faster makes "
                     "the loop swing, so match the two, as by ros2_control's update_rate",
                 )

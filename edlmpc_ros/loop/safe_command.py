@@ -32,5 +32,8 @@ class SafeCommand:
     def watch(self, k: int, sent: Array, errors: Array, trusted: bool, stood: int) -> None:
         """Take a step. The plant has `stood` against its inputs for so many samples."""
 
+    def distrust(self) -> None:
+        """Note that the last steps have led to a fault, and so show nothing of the plant."""
+
     def see(self, outputs: Array, taken: int, now: int) -> None:
         """Take readings that come while the loop is stopped."""

@@ -307,5 +307,6 @@ class Stepper:
 
     def _stop(self, reason: str) -> None:
         self.signal(Event.FAULT, reason)
+        self.safe.distrust()
         # A held position command would go on pushing into whatever is in the way.
         self.actuator.last = self.actuator.at(self.tuning, self.measurement)

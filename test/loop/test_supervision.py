@@ -8,7 +8,7 @@ import pytest
 from edlmpc_ros import ConfigError, Limits, Settings
 from edlmpc_ros.loop.integer_commands import WholeNumbers
 from support.scenarios import LAG, run, write
-from support.world import World, joints
+from support.world import World, joints, ns
 
 WHEEL = {"model__transfer_functions": "1/(s + 1)", "weights__move": 0.1}
 
@@ -252,3 +252,15 @@ def test_readings_with_more_queued_behind_them_get_no_step_of_their_own():
         stamp += round(1e9 * world.period)
         world.loop.on_measurement([0], [0.0], stamp, "", number < 3)
     assert [step.k - world.steps[before - 1].k for step in world.steps[before:]] == [3]
+
+
+def test_a_position_between_two_commands_is_their_echo_and_one_that_stands_is_not():
+    world = World(joints(initial_input_from=["a"], applied__topic=["applied"]))
+    actuator, tuning = world.stepper.actuator, world.stepper.tuning
+    actuator.start(tuning, 0, np.zeros(1))
+    for k in range(1, 20):
+        actuator.send(world, tuning, np.array([0.1 * k]), None, 0, ns(0.05 * k))
+        actuator.hear([0], [0.1 * (min(k, 10) - 0.4)], ns(0.05 * k))
+        if k <= 10:
+            assert not actuator.overridden
+    assert actuator.real_input() == pytest.approx([0.96])

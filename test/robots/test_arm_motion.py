@@ -129,3 +129,13 @@ def test_an_initial_input_of_zero_is_given_and_not_left_out():
     rods = Rods(initial_input=[0.0, 0.0], limits__move_max=[1.0])
     assert np.abs(rods.commands[0].u).max() <= 1
     assert Rods().commands[0].u == pytest.approx(rods.weight(START), abs=1e-3)
+
+
+def test_efforts_that_a_drive_has_ignored_are_not_taken_for_a_payload():
+    rods = Rods([0.8, -0.5])
+    rods.trajectory([2.0], [[-0.2, 0.5]], rates=np.zeros((2, 1, 2)))
+    kept = rods.run(0.7).u
+    rods.outside = lambda: kept - rods.u
+    assert rods.run(0.6).stepper.state.value == "stopped"
+    rods.loop.stop()
+    assert rods.u == pytest.approx(rods.weight(rods.x), abs=2.5)

@@ -90,7 +90,7 @@ CONTROL = """<ros2_control><joint name="lift"><command_interface name="effort">
         ),
         (LIFT, f'{LIFT}<dynamics damping="2" mu_coulomb="1"/>', "mu_coulomb, damping (lift)"),
         (LIFT, f'{LIFT}<safety_controller k_velocity="2"/>', "k_velocity (lift)"),
-        ("</robot>", CONTROL, "ros2_control's min and max (lift)"),
+        ("</robot>", CONTROL, "min and max for ros2_control (lift)"),
         ('"hinge" type="revolute"', '"hinge" type="floating"', "to be fixed (hinge)"),
         (HINGE, limit(1, 2, 5, 1), "outside its range; give model.initial_state.NAME (hinge)"),
         (limit(0, 0, 40, 3), "", "nothing limits the effort of turn"),

@@ -1,6 +1,7 @@
 """One sender's clock: its offset, drift, steps and stray stamps."""
 
 import copy
+import math
 from collections import deque
 from enum import Enum
 
@@ -41,6 +42,8 @@ class SensorClock:
         self.stamp: int | None = None
         # The usual time between samples, the last such time, and how late the last sample was.
         self.interval, self.gap, self.lateness = float(period), 0, 0
+        # Lost samples lengthen the first intervals, but seldom all of them.
+        self.shortest = math.inf
         self.jitter = self._wobble = 0.0
         self._gaps: deque[int] = deque(maxlen=5)
         self._beats = self._resumed = 0
@@ -227,6 +230,7 @@ class SensorClock:
     def _learn_interval(self, gap: int) -> None:
         """The median finds the beat among lost samples, and a mean makes it exact."""
         self._gaps.append(gap)
+        self.shortest = min(self.shortest, gap)
         beats = max(round(gap / self.interval), 1)
         error = gap - beats * self.interval
         self._wobble += (min(abs(error), 0.5 * self.interval) - self._wobble) / 16

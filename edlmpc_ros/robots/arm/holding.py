@@ -12,10 +12,13 @@ from edlmpc_ros.robots.arm.rigid_body import RigidBody
 from edlmpc_ros.robots.arm.spacing import Spacing
 from edlmpc_ros.robots.arm.standstill import Standstill
 from edlmpc_ros.scenario.tuning import Tuning
+from edlmpc_ros.supervise.scales import scales_for
 from edlmpc_ros.units import SECOND, nanoseconds
 
 # Braking takes this share of the effort that is left, and these seconds at least and at most.
 _BRAKING, _QUICKEST, _SLOWEST = 0.5, 0.05, 1.0
+# A fault may last for so many of the loop's response times before it raises an alert.
+_UNNOTICED = 6
 
 
 class Holding(SafeCommand):
@@ -48,6 +51,10 @@ class Holding(SafeCommand):
             self._load.watch(k, regressor[: len(sent)], sent, errors[: len(sent)])
         if stood:
             self._load.forget(k - stood)
+
+    def distrust(self) -> None:
+        controller = self._controller
+        self._load.forget(controller.k - _UNNOTICED * scales_for(controller.problem).time)
 
     def see(self, outputs: Array, taken: int, now: int) -> None:
         if self._stop is not None:

@@ -42,7 +42,7 @@ class Load:
                 self._stretches.append(tuple(stretch))
 
     def forget(self, k: int) -> None:
-        """Drop what was seen from sample k on, since the arm was pushing at something."""
+        """Drop what was seen from sample k on, since those efforts did not just bear the load."""
         self._steps = []
         while self._stretches and self._stretches[-1][0][-1] >= k:
             self._stretches.pop()

@@ -49,7 +49,7 @@ def read_urdf(text: str | bytes) -> Tree:
     for element in root.findall("ros2_control/joint"):
         limited = {"min", "max"} & {one.get("name") for one in element.iterfind("*/param")}
         if limited and (joint := joints.get(name := element.get("name", ""))):
-            joints[name] = joint._replace(unused=(*joint.unused, "ros2_control's min and max"))
+            joints[name] = joint._replace(unused=(*joint.unused, "min and max for ros2_control"))
     joints = {name: _led(name, joints) for name in joints}
     children: set[str] = set()
     for name, joint in joints.items():

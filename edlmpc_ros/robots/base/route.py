@@ -172,8 +172,9 @@ def _rounded(curve: Array, given: Array, radius: float, step: float) -> Array:
         first = int(np.argmax(turns > _CUSP))
         place = given[first + 1 + np.abs(np.diff(headings[first : first + span + 1])).argmax()]
         raise ValueError(f"it doubles back at {where(place)}, and a car drives only forwards")
-    wide = min(0.75 * radius / step, 200.0)
-    curve = _blend(curve, _smooth(curve, wide), _bends(curve) * radius > 1.2, wide)
+    # Smoothing cuts every bend, so each place gets no more than it needs.
+    for wide in min(0.65 * radius / step, 200.0) / np.array([4, 2, 1]):
+        curve = _blend(curve, _smooth(curve, wide), _bends(curve) * radius > 1.2, wide)
     if (bends := _bends(curve) * radius).max() > _TIGHTEST:
         place = given[bends.argmax()]
         raise ValueError(f"it turns at {where(place)} more tightly than reference.turn_radius")
