@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from edlmpc_ros.design.closing import close_loop
 from edlmpc_ros.design.figures import Figures
-from edlmpc_ros.design.linear_loop import LinearLoop
+from edlmpc_ros.design.linear_loop import LinearLoop, close_loop
 from edlmpc_ros.design.operating_point import Models, OperatingPoint
 from edlmpc_ros.design.robustness import Robustness
 from edlmpc_ros.design.settling import settled

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from edlmpc_ros.design.analysis import Analysis, settling_samples, step_responses
-from edlmpc_ros.design.closing import close_loop
-from edlmpc_ros.design.linear_loop import LinearLoop
+from edlmpc_ros.design.linear_loop import LinearLoop, close_loop
 from edlmpc_ros.design.robustness import Robustness
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.problem.settings import MAX_HORIZON, per_step

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from edlmpc_ros.control.controller import Controller
-from edlmpc_ros.design.closing import close_loop
-from edlmpc_ros.design.linear_loop import format_radius
+from edlmpc_ros.design.linear_loop import close_loop, format_radius
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Model

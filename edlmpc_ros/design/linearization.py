@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from edlmpc_ros.design.polynomial import Polynomial
-from edlmpc_ros.design.prediction import PredictionMatrices, prediction_matrices
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.estimate import observer_design
 from edlmpc_ros.estimate.probing import under_way
 from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.problem import Problem
-from edlmpc_ros.solve.gain import OVERFLOW, first_move_gain
+from edlmpc_ros.solve.gain import first_move_gain
 from edlmpc_ros.solve.stagewise import Stagewise
 
 # Rounding moves a double pole by less than this.
@@ -29,7 +28,6 @@ class Linearization:
     def __init__(self, model: Model, jacobian: Array, nearby: Sequence[Array] = ()) -> None:
         self.model, self.jacobian, self._nearby = model, jacobian, nearby
         self._twin: Linearization | None = None
-        self._matrices: dict[int, PredictionMatrices] = {}
         self._gains: dict[object, Array] = {}
         self._filters: dict[object, tuple[Array, Array]] = {}
 
@@ -89,16 +87,6 @@ class Linearization:
             poles = Polynomial(self.polynomials()[0].terms[:, own][:, :, own]).roots()
         lasting = np.abs(np.abs(poles) - 1) < _ON_CIRCLE
         return poles[~lasting], poles[lasting]
-
-    def matrices(self, horizon: int) -> PredictionMatrices:
-        """Return the prediction matrices with the PJM frozen."""
-        if horizon not in self._matrices:
-            with np.errstate(all="ignore"):
-                matrices = prediction_matrices(self.model, [self.jacobian] * horizon)
-            if not all(np.abs(matrix).max() < 1e100 for matrix in matrices):
-                raise ConfigError(OVERFLOW)
-            self._matrices = {horizon: matrices}
-        return self._matrices[horizon]
 
     def gain(self, problem: Problem) -> Array:
         """Return the map from the window's increments to the first move."""

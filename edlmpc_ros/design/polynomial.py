@@ -23,22 +23,9 @@ class Polynomial:
         """Return a polynomial in 1/z times the identity."""
         return cls(np.multiply.outer(coefficients, np.eye(size)))
 
-    @classmethod
-    def blocks(cls, rows: list[list["Polynomial"]]) -> "Polynomial":
-        """Join polynomials into a larger matrix."""
-        aligned = iter(_align(*(part for row in rows for part in row)))
-        terms = np.block([[next(aligned) for _ in row] for row in rows])
-        return cls(terms, max(part.lead for row in rows for part in row))
-
     def __add__(self, other: "Polynomial") -> "Polynomial":
         first, second = _align(self, other)
         return Polynomial(first + second, max(self.lead, other.lead))
-
-    def __neg__(self) -> "Polynomial":
-        return Polynomial(-self.terms, self.lead)
-
-    def __sub__(self, other: "Polynomial") -> "Polynomial":
-        return self + -other
 
     def __matmul__(self, other: "Polynomial") -> "Polynomial":
         left, right = self.terms, other.terms
@@ -91,46 +78,12 @@ class Polynomial:
         roots = np.linalg.eigvals(matrix).astype(complex)
         return roots[np.argsort(-np.abs(roots), kind="stable")]
 
-    def respond(self, forcing: "Polynomial", signal: Array) -> Array:
-        """Solve self(z) x = forcing(z) signal from rest, with the signal held after its end.
-
-        `signal` is (samples, channels), or (samples, channels, cases) for several at once.
-        """
-        count, (depth, size, _) = len(signal), self.terms.shape
-        cases = signal.reshape(count, signal.shape[1], -1)
-        inverse = np.linalg.inv(self.terms[0])
-        before = len(forcing.terms)
-        held = cases[-1:].repeat(max(forcing.lead, 0), axis=0)
-        padded = np.concatenate((np.zeros((before, *cases.shape[1:])), cases, held))
-        result = np.zeros((depth - 1 + count, size, cases.shape[2]))
-        for power, term in zip(forcing.powers, inverse @ forcing.terms, strict=True):
-            if term.any():
-                result[depth - 1 :] += term @ padded[before + power : before + power + count]
-        if depth > 1:
-            recursion = inverse @ np.hstack(list(self.terms[:0:-1]))
-            flat = result.reshape(-1, cases.shape[2])
-            with np.errstate(all="ignore"):
-                for k in range(count):
-                    result[k + depth - 1] -= recursion.dot(flat[k * size : (k + depth - 1) * size])
-        return result[depth - 1 :].reshape(count, size, *signal.shape[2:])
-
     def follow_ramp(self, forcing: "Polynomial") -> tuple[Array, Array]:
         """Return the rate and offset of the x = rate k + offset that solves self x = forcing k."""
         matrix, slope = self.terms.sum(axis=0), np.tensordot(self.powers, self.terms, 1)
         rate = np.linalg.solve(matrix, forcing.terms.sum(axis=0))
         ahead = np.tensordot(forcing.powers, forcing.terms, 1)
         return rate, np.linalg.solve(matrix, ahead - slope @ rate)
-
-    def realize(self, forcing: "Polynomial") -> tuple[Array, Array, Array, Array]:
-        """Return A, B, C, D of self(z)^-1 forcing(z), delayed by the forcing's lead, if any."""
-        causal = Polynomial(forcing.terms, min(forcing.lead, 0))
-        left, right = (np.linalg.inv(self.terms[0]) @ terms for terms in _align(self, causal))
-        size = left.shape[1]
-        states = (len(left) - 1) * size
-        a = np.eye(states, k=size)
-        a[:, :size] = -left[1:].reshape(states, size)
-        b = (right[1:] - left[1:] @ right[0]).reshape(states, -1)
-        return a, b, np.eye(size, states), right[0]
 
 
 def _align(*parts: Polynomial) -> list[Array]:

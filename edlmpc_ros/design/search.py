@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from edlmpc_ros.design.closing import close_loop
 from edlmpc_ros.design.figures import Figures
+from edlmpc_ros.design.linear_loop import close_loop
 from edlmpc_ros.design.operating_point import OperatingPoint
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array

@@ -82,7 +82,10 @@ class StateSystem:
         return self._scale * np.concatenate(blocks)
 
     def respond(self, source: str, signal: Array) -> Array:
-        """Return the outputs from rest; see `Polynomial.respond`."""
+        """Return the outputs from rest, with the signal held after its end.
+
+        `signal` is (samples, channels), or (samples, channels, cases) for several at once.
+        """
         forcing, count = self.forcing[source], len(signal)
         cases = signal.reshape(count, signal.shape[1], -1)
         before = len(forcing.terms)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from edlmpc_ros import Controller, LinearModel, Settings, analyze, load_scenario
-from edlmpc_ros.design.closing import close_loop
+from edlmpc_ros.design.linear_loop import close_loop
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.robustness import Robustness
 from support.plants import RandomPlant

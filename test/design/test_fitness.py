@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from edlmpc_ros import Aim, Controller, analyze, tune
-from edlmpc_ros.design.closing import close_loop
 from edlmpc_ros.design.figures import Figures
+from edlmpc_ros.design.linear_loop import close_loop
 from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.robustness import Robustness
 from edlmpc_ros.design.verdict import warnings

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from edlmpc_ros import Controller, Limits, LinearModel, Settings, Status, from_equations
-from edlmpc_ros.design.prediction import prediction_matrices
 from support.plants import RandomPlant, drive
+from support.prediction import prediction_matrices
 from support.sweep import sweep
 
 

@@ -1,4 +1,4 @@
-"""The analysed loop against the real controller, where the paper's polynomials do not reach."""
+"""The analysed loop against the real controller."""
 
 from dataclasses import replace
 
@@ -7,12 +7,9 @@ import pytest
 
 from edlmpc_ros import Controller, LinearModel, Settings
 from edlmpc_ros.control.controller import working_form
-from edlmpc_ros.design.closing import close_loop
-from edlmpc_ros.design.linear_loop import SOURCES
+from edlmpc_ros.design.linear_loop import SOURCES, close_loop
 from edlmpc_ros.design.linearization import Linearization
-from edlmpc_ros.design.polynomial_loop import PolynomialLoop
 from edlmpc_ros.design.robustness import Robustness
-from edlmpc_ros.design.state_loop import StateLoop
 from edlmpc_ros.model.linear.state_space import from_state_space
 from edlmpc_ros.model.linear.transfer_function import from_transfer_functions
 
@@ -99,25 +96,6 @@ def test_responses_verdicts_and_errors_equal_the_real_controllers(seeds):
                 errors = loop.steady_errors()[0].sum(axis=1)
                 assert errors == pytest.approx(1 - rows[-1, :count], abs=1e-6), seed
     assert verdicts == {True, False}
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_both_forms_agree_where_both_apply(seed):
-    rng = np.random.default_rng(seed)
-    a, b = 0.25 * rng.normal(size=(2, 2, 2)), rng.normal(size=(2, 2, 2 + seed % 2))
-    model, plant = (Linearization.of(LinearModel(a, gain * b)) for gain in (1, 1.1))
-    settings = Settings(horizon=8, move_weight=1.0, noise_filter=0.6 * (seed % 3 > 0))
-    paper, state = (form(model, settings, plant) for form in (PolynomialLoop, StateLoop))
-    assert state.neutral_modes == paper.neutral_modes == seed % 2
-    assert np.poly(state.poles[:4]) == pytest.approx(np.poly(paper.poles[:4]), abs=1e-6)
-    assert np.array(state.steady_errors()) == pytest.approx(np.array(paper.steady_errors()))
-    angles = np.linspace(0, 3, 5)
-    for source in SOURCES:
-        expected = paper.frequency_response(source, angles[1:])
-        assert state.frequency_response(source, angles[1:]) == pytest.approx(expected, abs=1e-9)
-    assert state.input_sensitivity(angles) == pytest.approx(
-        paper.input_sensitivity(angles), abs=1e-9
-    )
 
 
 @pytest.mark.parametrize(
