@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from edlmpc_ros.design.figures import SETTLING_BAND
 from edlmpc_ros.design.trial import MAX_SETTLING_SAMPLES
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.base import Array
@@ -18,11 +17,12 @@ class Aim:
     """What to tune for.
 
     settling_time: seconds for a setpoint step, and a load, to settle within 2 %. None takes the
-        file's, or else suits it to the plant and the limits.
+        file's, or else the shortest that the limits and the noise allow.
     max_sensitivity: bound on the peak sensitivity, of which no more than 3 counts. None is 2, or
         up to 3 where an integrating or unstable plant needs it.
     max_noise_gain: bound on an input's standard deviation under unit sensor noise.
-    step: size of the step that confirms the choice; None takes one that the limits can hold.
+    step: size of the step that confirms the choice; None takes the file's own run, or else a
+        step that the limits can hold.
     """
 
     settling_time: float | None = None
@@ -51,7 +51,9 @@ class Tuned:
     """The tuned `scenario`, the `changes` made, and how it does. Times are in seconds.
 
     `flaws` say why it is not fit to switch on, and `misses` where it falls short of the aim.
-    `step` is the trial's under an exact model, and `rough_step` its size under a wrong one.
+    `step` is the trial's under an exact model, and `rough_step` its size under a wrong one. With
+    `own_run` it is the file's reference that was simulated. `instead` says why that was given up.
+    The figures of the linear loop are NaN where there is none.
     """
 
     scenario: Scenario
@@ -69,6 +71,8 @@ class Tuned:
     misses: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     rough_step: float = 0.0
+    own_run: bool = False
+    instead: str = ""
 
     @property
     def fit(self) -> bool:
@@ -81,24 +85,32 @@ class Tuned:
         wanted = f"settling in {aim.settling_time:.4g} s, peak sensitivity {aim.max_sensitivity:g}"
         if math.isfinite(aim.max_noise_gain):
             wanted += f", noise gain {aim.max_noise_gain:g}"
+        lines = [self.instead] * bool(self.instead)
         if self.flaws:
             return [
+                *lines,
                 f"Aim: {wanted}. Cannot be met, and nothing found is fit to switch on.",
                 f"NOT FIT: with the nearest tuning, {'; '.join(self.flaws)}.",
                 *self.notes,
             ]
         missed = f"Cannot be met; with the nearest fit tuning found, {' and '.join(self.misses)}"
-        lines = [
-            f"Aim: {wanted}. {'Met' if self.met else missed}.",
-            f"Settles in {self.settling_time:.4g} s and recovers from a load in "
-            f"{self.recovery_time:.4g} s, with peak sensitivity {self.peak_sensitivity:.3g} and "
-            f"noise gain {self.noise_gain:.3g}.",
-            f"Simulated with the limits, a step of {np.abs(self.step).max():.3g} settles in "
-            f"{self.simulated_settling_time:.4g} s.",
-            f"One of {self.rough_step:.3g} also holds with a load, noise, a gain wrong by 20 % and "
-            "commands a sample late.",
+        lines.append(f"Aim: {wanted}. {'Met' if self.met else missed}.")
+        if not math.isnan(self.settling_time):
+            lines.append(
+                f"Settles in {self.settling_time:.4g} s and recovers from a load in "
+                f"{self.recovery_time:.4g} s, with peak sensitivity {self.peak_sensitivity:.3g} "
+                f"and noise gain {self.noise_gain:.3g}."
+            )
+        tried, rough = (
+            f"a step of {np.abs(self.step).max():.3g} settles",
+            f"One of {self.rough_step:.3g}",
+        )
+        if self.own_run:
+            tried, rough = "the file's own run arrives", "It"
+        return [
+            *lines,
+            f"Simulated with the limits, {tried} in {self.simulated_settling_time:.4g} s.",
+            f"{rough} also holds with a load, noise, a gain wrong by 20 % and commands a sample "
+            "late.",
             *self.notes,
         ]
-        if self.step_error > SETTLING_BAND:
-            lines.append(f"It settles {100 * self.step_error:.3g} % of a step from the setpoint.")
-        return lines

@@ -70,13 +70,13 @@ class Models:
         self.model = scenario.model()
         self.plant: Model | None = None
         self.plant_type = self.values["model.type"]
-        self._start = self.model.usual_outputs
+        self.start = self.model.usual_outputs
         if scenario.given_plant:
             plant = scenario.plant
             self.plant_type = plant["model.type"]
             if plant["initial_output"] is not None:
-                count = len(self._start)
-                self._start = per_channel("initial_output", plant["initial_output"], count)
+                count = len(self.start)
+                self.start = per_channel("initial_output", plant["initial_output"], count)
             shared = [name for name in plant if name.startswith("model.") and name in self.values]
             if self.plant_type in PLANT_MODEL_TYPES and any(
                 plant[n] != self.values[n] for n in shared
@@ -121,8 +121,8 @@ class Models:
                 kinds = "output, input, hidden state or signal"
                 raise ConfigError(f"--at: '{name}' is no {kinds}{suggestion(name, names)}")
         count = plant.output_count
-        unread = ~self.model.measured[:count] & (self._start == 0)
-        outputs = np.where(unread, plant.initial_state[:count], self._start)
+        unread = ~self.model.measured[:count] & (self.start == 0)
+        outputs = np.where(unread, plant.initial_state[:count], self.start)
         inputs = per_channel("initial_input", values["initial_input"] or 0, plant.input_count)
         start = Position(
             np.array([*map(given.get, values["outputs"], outputs)], float),

@@ -55,7 +55,7 @@ def tuning_points(models: Models, region: Region) -> tuple[list[OperatingPoint],
     if missing and models.scenario.given_plant.get("signal.expressions") and not models.linear:
         formulas = signal_formulas(models.scenario.plant)
         assert formulas is not None
-        rows = _finite(formulas.rows(0, _length(models)))[:, [*map(signals.index, missing)]]
+        rows = _finite(formulas.rows(0, run_length(models)))[:, [*map(signals.index, missing)]]
         if len(rows):
             middle |= dict(zip(missing, np.median(rows, axis=0).tolist(), strict=True))
             extremes = rows[np.r_[rows.argmin(axis=0), rows.argmax(axis=0)]].tolist()
@@ -73,11 +73,11 @@ def tuning_points(models: Models, region: Region) -> tuple[list[OperatingPoint],
     moving = bool(travel(models, main).any())
     if not placed and not moving:
         points += _at_reference(models, main, middle)
-    distinct = [main]
-    for point in points[1:]:
-        if _steerable(point) and not any(_alike(point, other) for other in distinct):
+    distinct: list[OperatingPoint] = []
+    for point in filter(_steerable, points):
+        if not any(_alike(point, other) for other in distinct):
             distinct.append(point)
-    return distinct, moving
+    return distinct or [main], moving
 
 
 def travel(models: Models, point: OperatingPoint) -> Array:
@@ -96,13 +96,15 @@ def reference_steps(models: Models, point: OperatingPoint) -> Array:
     rows = _reference(models)
     if not len(rows):
         return np.zeros(len(point.outputs))
-    changes = np.abs(np.diff(rows, axis=0, prepend=[point.outputs]))
-    # A jump stands out from the changes next to it.
+    return jumps(rows, point.outputs).max(axis=0) * (not travel(models, point).any())
+
+
+def jumps(rows: Array, before: Array) -> Array:
+    """Return the size of each change that stands out from those next to it, and else 0."""
+    changes = np.abs(np.diff(rows, axis=0, prepend=[before]))
     beside = np.maximum(np.roll(changes, 1, axis=0), np.roll(changes, -1, axis=0))
-    jumps = np.where(changes > 5 * beside, changes, 0).max(axis=0)
-    if travel(models, point).any():
-        return 0 * jumps
-    return jumps * (jumps > np.maximum(0.05 * np.ptp(rows, axis=0), 1e-3 * np.abs(rows[0]) + 1e-9))
+    least = np.maximum(0.05 * np.ptp(rows, axis=0), 1e-3 * np.abs(rows[0]) + 1e-9)
+    return np.where(changes > np.maximum(5 * beside, least), changes, 0)
 
 
 def inwards(models: Models, point: OperatingPoint) -> Array:
@@ -113,7 +115,8 @@ def inwards(models: Models, point: OperatingPoint) -> Array:
     return np.sign(np.round(rows.min(axis=0) + rows.max(axis=0) - 2 * point.outputs, 9))
 
 
-def _length(models: Models) -> int:
+def run_length(models: Models) -> int:
+    """Return the samples of the simulator's run, as far as they are looked at."""
     return min(models.scenario.given_plant.get("steps") or DEFAULT_STEPS, _MAX_LOOKED_AT) + 1
 
 
@@ -124,7 +127,7 @@ def _finite(rows: Array) -> Array:
 def _reference(models: Models) -> Array:
     values, count = models.values, models.model.output_count
     if formulas := build_reference(values):
-        return _finite(formulas.rows(0, _length(models)))
+        return _finite(formulas.rows(0, run_length(models)))
     if values["reference.idle"]:
         return per_channel("reference.idle", values["reference.idle"], count)[None]
     return np.empty((0, count))
@@ -176,13 +179,13 @@ def _steerable(point: OperatingPoint) -> bool:
     reached = ~point.model.unreached
     rows = np.hstack((a[:, reached], b))[reached]
     sizes = np.linalg.norm(rows, axis=1, keepdims=True)
-    if not len(rows) or sizes.min() < 1e-13:
+    if not b.any() or sizes.min() < 1e-13:
         return False
     return bool(np.linalg.svd(rows / sizes, compute_uv=False)[-1] > 1e-9)
 
 
 def _under_way(models: Models, rest: OperatingPoint, given: dict[str, float]) -> dict[str, float]:
-    """Return the input or state that gets a vehicle moving, as fast as its reference or limits."""
+    """Return an input or a state at which it can be steered, if need be under way."""
     values, problem = models.values, limits_only(models, models.scenario.settings())
     hidden, rows = models.model.hidden_names, _reference(models)
     names = [*values["inputs"], *values["outputs"], *hidden]
@@ -199,11 +202,11 @@ def _under_way(models: Models, rest: OperatingPoint, given: dict[str, float]) ->
         with suppress(ConfigError):
             point = models.at(given | {name: speed})
             pace = np.linalg.norm(travel(models, point)[: len(rest.outputs)])
-            if not pace or not _steerable(point):
+            if not _steerable(point):
                 continue
             places = unbound_channels(models.model, point.position)[: len(rest.outputs)]
             paces = np.linalg.norm(np.diff(rows[:, places], axis=0), axis=1)
-            if np.count_nonzero(paces) > 10:
+            if pace and np.count_nonzero(paces) > 10:
                 wanted = speed * float(np.median(paces[paces > 0])) / pace
                 speed = min(wanted, 0.8 * top) if top > 0 else wanted
             return {name: float(f"{speed:.2g}")}

@@ -89,9 +89,9 @@ class Robustness:
         )
         return float(max(-found.fun, self.sensitivity[best]))
 
-    def noise_gains(self) -> tuple[Array, Array]:
-        """Return the standard deviation of each input and of its moves under unit sensor noise."""
-        power = (np.abs(self._from_noise[:, self._loop.outputs :]) ** 2).sum(axis=2)
+    def noise_gains(self, noise: "Array | float" = 1.0) -> tuple[Array, Array]:
+        """Return the standard deviation of each input and of its moves under the sensors' noise."""
+        power = (np.abs(self._from_noise[:, self._loop.outputs :] * noise) ** 2).sum(axis=2)
         difference = 2 - 2 * np.cos(self.angles)[:, None]
         inputs, moves = (trapezoid(p, self.angles, axis=0) for p in (power, power * difference))
         return np.sqrt(inputs / math.pi), np.sqrt(moves / math.pi)

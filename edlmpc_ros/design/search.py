@@ -1,4 +1,4 @@
-"""Looking for horizons, weights and filters whose linear loops settle in time."""
+"""Looking for horizons, weights and filters that are in time, on the file's run and locally."""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from edlmpc_ros.design.course import Course
 from edlmpc_ros.design.figures import Figures
 from edlmpc_ros.design.linear_loop import close_loop
 from edlmpc_ros.design.operating_point import OperatingPoint
 from edlmpc_ros.errors import ConfigError
-from edlmpc_ros.model.base import Array
+from edlmpc_ros.model.base import Array, Model
 from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.settings import MAX_HORIZON, MAX_PROBLEM, Settings, per_step
 
@@ -27,9 +28,15 @@ FIELDS = {
 }
 # The filter's time constant as a share of the settling time.
 _FILTERS = (0.3, 0.2, 0.14, 0.085, 0.065, 0.045, 0.03, 0.02, 0.013, 0.008, 0.004, 0.0)
+_USUAL_FILTER = 3
+# The settling times that a load may take, where only the file's run is promised.
+_LENIENT = 2
 # Briskness is in quarter decades of lambda, from where the loop's bandwidth suits the aim.
 _CALMEST, _BRISKEST = -16, 28
 _BRISKER = (0, 1, 2, 4, 7, 11, 15, 19, 23)
+# With no linear loop to go by, these pairs of more briskness and a filter are tried. Margins are
+# least where filter and loop are alike, so they part ways.
+_BLIND = ((1, 3), (4, 1), (2, 7))
 _MAX_FREE_MOVES = 60
 _MAX_RICCATI = 80
 
@@ -38,7 +45,7 @@ Family = Callable[[int], Settings]
 
 
 class Candidate:
-    """One tuning, and its linear loop at each point. Its figures are those of the worst."""
+    """One tuning, and its linear loop at each point, if any. Its figures are those of the worst."""
 
     def __init__(self, settings: Settings, figures: list[Figures]) -> None:
         self.settings, self.figures = settings, figures
@@ -58,16 +65,26 @@ class Candidate:
 
     def worst(self, name: str) -> float:
         """Return the largest value of one of the `Figures`."""
-        return max(getattr(one, name) for one in self.figures)
+        return max(getattr(one, name) for one in self.figures) if self.figures else 0.0
 
     @property
     def roughness(self) -> float:
         """The noise gain, marked up where setpoint steps are taken harder than they need be."""
+        if not self.figures:
+            weights, moves = map(
+                np.asarray, (self.settings.output_weight, self.settings.move_weight)
+            )
+            return float(weights.mean() / (moves.mean() or 1))
         haste = self.worst("time") / max(self.worst("settling"), 1)
-        if self.figures[0].swings:
+        if self.swings:
             # A fallen pendulum has to be swung up, and gentle moves make that look too dear.
             haste = 1 / haste
         return self.worst("noise") * math.sqrt(haste)
+
+    @property
+    def swings(self) -> bool:
+        """Whether the plant may have to be swung up."""
+        return any(one.swings for one in self.figures[:1])
 
     def within(self, name: str, bound: float) -> bool:
         """Tell whether that is at most `bound`, with no more work than it takes."""
@@ -75,20 +92,32 @@ class Candidate:
 
 
 class Search:
-    """The search for one settling time, `wanted` samples. `kept` parameters stay as in `base`."""
+    """The search for one settling time, `wanted` samples. `kept` parameters stay as in `base`.
+
+    Steps and loads at the `points` have to be in time, loads only nearly unless `local` is set.
+    With no points, the `course` judges in their place.
+    """
 
     def __init__(
-        self, points: Sequence[OperatingPoint], base: Settings, kept: Collection[str], wanted: float
+        self,
+        model: Model,
+        points: Sequence[OperatingPoint],
+        course: Course | None,
+        base: Settings,
+        kept: Collection[str],
+        wanted: float,
     ) -> None:
-        self._points, self._base, self._wanted = points, base, wanted
+        self._model, self._points, self._course, self._base = model, points, course, base
+        self._wanted, self.local = wanted, True
         self._kept = {FIELDS[name]: getattr(base, FIELDS[name]) for name in kept}
-        model = self._model = points[0].model.model
         self._delay, self.refusal = model.longest_delay, ""
         self._span = max(wanted - self._delay, 0.3 * self._delay, 3)
         self._longest = min(MAX_HORIZON, MAX_PROBLEM // max(model.output_count, model.input_count))
-        self._gains = np.exp(
-            np.mean([np.log(move_gains(point, self._span)) for point in points], axis=0)
-        )
+        self._unstable = any(point.model.radius > 1 + 1e-4 for point in points[:1])
+        gains = [move_gains(point, self._span) for point in points]
+        if course and not gains:
+            gains = [course.gains(self._span, base)]
+        self._gains = np.exp(np.log(gains).mean(axis=0))
         self._seen: dict[str, Candidate | None] = {}
 
     @property
@@ -107,7 +136,7 @@ class Search:
         half = max(0.53 * span, min(span, 12))
         endless = [(True, min(half, 40 if isinstance(model, LinearModel) else 20))]
         finite = [(False, half), (False, span)]
-        unstable = self._points[0].model.radius > 1 + 1e-4
+        unstable = self._unstable
         limits = np.r_[self._base.limits.output_min, self._base.limits.output_max]
         if np.isfinite(limits).any() and half > 10:
             # Far ahead, noise makes an unstable plant's prediction cross its output limits.
@@ -141,6 +170,9 @@ class Search:
         calmest = self._calmest(family)
         if calmest is None:
             return []
+        if not self._points:
+            spread = (self._filtered(family(calmest + more), index) for more, index in _BLIND)
+            return [Candidate(one, []) for one in spread]
         found, slowest, least = [], 2, math.inf
         for more in _BRISKER:
             settings = family(calmest + more)
@@ -156,7 +188,7 @@ class Search:
             assert one is not None
             found.append(one)
             if one.roughness > least:
-                if more >= 7 and index < 5 and not one.figures[0].swings:
+                if more >= 7 and index < 5 and not one.swings:
                     break
                 continue
             # The margins are least where filter and loop are alike, and grow with a faster filter.
@@ -181,22 +213,31 @@ class Search:
             yield per_step("weights.output", given, count, steps).mean(axis=0), ""
             return
         weights, reason = np.ones(count), ""
+        # Against a weight on the inputs, light ones would leave the outputs short.
+        for _ in range(12 * bool(np.any(self._base.input_weight))):
+            pulled = self._probe(weights)
+            if pulled and np.abs(1 - pulled.final.diagonal()[pulled.stepped]).max() < 0.003:
+                break
+            weights *= 10
         probe = self._probe(weights) if count > 1 else None
         stepped = probe.stepped if probe else np.ones(count, bool)
-        if not stepped.all() and (probe := self._probe(np.where(stepped, 1, 1e-4))):
+        if not stepped.all() and (probe := self._probe(weights * np.where(stepped, 1, 1e-4))):
             # A speed or a tilt has to swing for the others to move, and must not hold them back.
             errors = (probe.steps[:, :count] - probe.final)[:, :, stepped]
             swings = np.square(errors).sum(axis=(0, 2)) + 1e-300
             shares = np.minimum(0.1 * swings[stepped].min() / swings, 1)
-            weights = np.where(stepped, 1, [float(f"{share:.1g}") for share in shares])
+            weights *= np.where(stepped, 1, [float(f"{share:.1g}") for share in shares])
             reason = "an output that cannot rest at a new setpoint weighs less" * bool(
-                weights.min() < 1
+                np.ptp(weights)
             )
-        yield weights, reason
+        # A nonlinear plant is kept near its point by weight on such an output, so that comes first.
+        late = bool(self._course and not isinstance(self._model, LinearModel))
+        yield from [(weights, reason)] * (not late)
         # Signals move where such an output rests, and a weight on it then costs an offset.
-        needed = not self._model.signal_count or self._points[0].model.radius > 1 + 1e-4
+        needed = not self._model.signal_count or self._unstable
         if needed and not stepped.all() and (heavy := self._heaviest(weights, stepped)) is not None:
             yield heavy, "the margins need more weight on an output that only has to return"
+        yield from [(weights, reason)] * late
         reach = np.linalg.norm(self._gains, axis=1)
         reached = stepped & (reach > 1e-100)
         if reached.any() and reach[reached].max() > 10 * reach[reached].min():
@@ -205,16 +246,26 @@ class Search:
                 weights * np.where(reached, scales, 1),
                 "equal weights fail, as the inputs move the outputs by very different amounts",
             )
+        if self._course and count > 1 and not self._points:
+            swing = self._course.swing
+            for held in (1, 0.01):
+                scaled = np.where(
+                    swing > 0, (swing.max() / np.where(swing > 0, swing, 1)) ** 2, held
+                )
+                if np.ptp(np.log10(scaled)) > 0.5:
+                    yield weights.max() * scaled, "they follow how far the reference moves each"
 
     def _heaviest(self, weights: Array, stepped: Array) -> "Array | None":
         """Return the most weight on the others that leaves the `stepped` outputs in time.
 
         That makes a quick inner loop, as for a pole's angle, and a slow one around it.
         """
+        probes = ((one, self._probe(weights, one)) for one in (16, _BRISKEST))
+        briskness = next((b for b, one in probes if one and one.settling < 0.92 * self._wanted), 16)
         heaviest = None
         for factor in (3, 10, 30, 100, 300, 1e3, 3e3, 1e4):
             heavier = weights * np.where(stepped, 1, factor)
-            probe = self._probe(heavier, 16)
+            probe = self._probe(heavier, briskness)
             if probe is None or probe.settling > 0.92 * self._wanted:
                 break
             heaviest = heavier
@@ -225,7 +276,7 @@ class Search:
         for endless in (True, False):
             settings = self._weighted(weights, endless, 5 if endless else self._span, briskness)
             if one := self._candidate(replace(settings, output_weight=_rounded(weights))):
-                return one.figures[0]
+                return next(iter(one.figures), None)
         return None
 
     def _moves(self, weights: Array) -> Array:
@@ -279,14 +330,16 @@ class Search:
         return found
 
     def _settles(self, settings: Settings) -> bool:
+        if self._course and not self._points:
+            return self._course.arrives(self._filtered(settings, _USUAL_FILTER), self._wanted)
         # With an exact model the filter does not change the response, but with a wrong one it does.
-        poles = (3, -1, 0) if self._points[0].plant else (3,)
+        poles = (_USUAL_FILTER, -1, 0) if self._points[0].plant else (_USUAL_FILTER,)
         tunings = (self._candidate(self._filtered(settings, index)) for index in poles)
         return any(one and one.within("settling", self._wanted) for one in tunings)
 
     def _timely(self, settings: Settings, index: int) -> Candidate | None:
         one = self._candidate(self._filtered(settings, index))
-        timely = one and one.within("recovery", self._wanted)
+        timely = one and one.within("recovery", self._wanted * (1 if self.local else _LENIENT))
         return one if one and timely and one.within("settling", self._wanted) else None
 
     def _filtered(self, settings: Settings, index: int) -> Settings:

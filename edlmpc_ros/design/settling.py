@@ -27,11 +27,6 @@ def tune_left_out(scenario: Scenario) -> "Tuned":
     plant = {name: value for name, value in scenario.given_plant.items() if name in _OF_SIMULATOR}
     kept = [name for name in TUNABLE if name not in scenario.left_out]
     besides = f" It had to keep the given {', '.join(kept)}." if kept else ""
-    if scenario.given.get("constraints"):
-        besides += (
-            " Its trial step may run into the constraints; run edlmpc tune with "
-            "--set constraints=[], and add them to the tuned file."
-        )
     try:
         tuned = tune(replace(scenario, given_plant=plant), kept=kept)
     except RunError as error:

@@ -1,4 +1,4 @@
-"""Runs of the real controller under its limits, from an operating point."""
+"""Trial steps of the real controller from an operating point, for a file with no run of its own."""
 
 import copy
 import math
@@ -10,6 +10,7 @@ import numpy as np
 
 from edlmpc_ros.control.controller import Controller
 from edlmpc_ros.design.figures import SETTLING_BAND, Figures
+from edlmpc_ros.design.noise import Noise
 from edlmpc_ros.design.operating_point import Models, OperatingPoint
 from edlmpc_ros.design.points import inwards, travel
 from edlmpc_ros.design.robustness import WRONG_GAINS
@@ -21,8 +22,8 @@ from edlmpc_ros.model.linear.model import LinearModel
 from edlmpc_ros.problem.settings import Excitation, per_channel
 
 MAX_SETTLING_SAMPLES = 5000
-# Shares of the step: the sensors' noise, the band that a rough run must end in, and a lost run.
-_NOISE, _ROUGH_BAND, _LOST = 2e-3, 0.03, 20
+# Shares of the step: the band that a rough run must end in, and a lost run.
+_ROUGH_BAND, _LOST = 0.03, 20
 # A step that nobody asked for drives the loop at most so many times as hard as the limits allow.
 _HARDEST = 5.0
 # A loop that is being lost would take all the iterations that it may, and a real one has no time.
@@ -62,6 +63,7 @@ class Trial:
             model = copy.copy(model)
             model.initial_state = point.position.channels(model)
         self._controller = Controller(model, settings)
+        self._noise = Noise(models, self._controller.problem, usual)
         self._pulled = bool(loop.problem.input_weight.any())
         self._time = round(max(min(figures.time, MAX_SETTLING_SAMPLES), 5))
         self._travel = travel(models, point)
@@ -156,7 +158,7 @@ class Trial:
         reach = np.abs(units * (self._figures.final @ step)).max() if self._pulled else size
         bands, load, noise = np.full(count, band * reach), 0.0 * point.inputs, np.zeros(count)
         if rough:
-            noise = self._noise(size)
+            noise = self._noise.sensors(np.abs(self._figures.steps @ step).max(axis=0))
             bands += 4 * np.linalg.norm(units * noise)
             room = np.maximum(np.minimum(self._above, self._below), 0)
             load = np.minimum(0.5 * size / self._load_peaks / math.sqrt(len(load)), 0.1 * room)
@@ -207,17 +209,6 @@ class Trial:
                 u, waiting = waiting if rough else u, u.copy()
                 y = advance(point.inputs + gain * (u - point.inputs) + load, k + start + 1)
         return math.inf
-
-    def _noise(self, size: float) -> Array:
-        """Return the sensors' noise, or the simulator's, or else a small share of the step."""
-        simulated = self._models.scenario.given_plant.get("noise", 0.0)
-        given = self._controller.problem.noise
-        noise = np.where(given > 0, given, per_channel("noise", simulated, len(given)))
-        if noise.any():
-            return noise
-        # Outputs that take no step have a size of their own.
-        swings = np.abs(self._figures.steps[:, : len(noise)] @ self.step).max(axis=0)
-        return _NOISE * swings * size / np.abs(self._units * self.step).max()
 
     def _plant(self) -> Callable[[Array, int], Array]:
         """Return a plant that is steady at the point, as a function from u(k-1) and k to y(k)."""

@@ -68,7 +68,9 @@ def tuned_scenario(
     point = dict(zip(names, np.r_[identified.outputs, identified.inputs], strict=True))
     try:
         for one in aims:
-            tuned = tune(scenario, one, point, progress, 0.1 * np.ptp(identified.y, axis=0))
+            tuned = tune(
+                scenario, one, point, progress, 0.1 * np.ptp(identified.y, axis=0), hurry=False
+            )
             if tuned.met:
                 break
         scenario, report, verdict = tuned.scenario, tuned.report(), (tuned.fit, tuned.met)

@@ -37,6 +37,8 @@ class Preset:
     parts: ClassVar[Mapping[str, str]] = {}
     # Whether `safety.on_alert: auto` stops, and the share of a speed limit that a plan may use.
     stops, cruise = False, 1.0
+    # The noise of an ordinary sensor of such a robot, if that is known.
+    sensor_noise = 0.0
     # Whether the outputs have names that the user did not choose, and so any will do.
     named_outputs = False
 

@@ -14,7 +14,7 @@ from edlmpc_ros.scenario.parameter import Values
 from edlmpc_ros.scenario.preset import preset_for
 from edlmpc_ros.scenario.quantities import measured_outputs
 from edlmpc_ros.scenario.schema import SIMULATOR
-from edlmpc_ros.simulation.rest import resting_state
+from edlmpc_ros.simulation.rest import first_state
 
 # The plants that are not equations. Each model.type has a package, which is also its extra.
 _EXTRAS = ("mujoco", "tclab")
@@ -101,15 +101,13 @@ class ModelPlant(Plant):
     def __init__(self, values: Values) -> None:
         model = self._model = build_model(values).for_horizon(1)
         super().__init__(values)
-        self.hidden_names, count = model.hidden_names, model.output_count
-        # One value for all outputs is meant for those that model.initial_state cannot name.
-        own = (self.initial_output != 0) & (len(values["initial_output"]) == count)
-        state = model.initial_state.copy()
-        np.copyto(state[:count], self.initial_output, where=model.measured[:count] | own)
-        if model.starts_at_rest:
-            fixed = np.r_[model.measured[:count] | own, np.zeros(len(state) - count, bool)]
-            state = resting_state(model, state, fixed, self.initial_input, self.signals)
-        self._state = state
+        self.hidden_names, each = (
+            model.hidden_names,
+            len(values["initial_output"]) == len(self.names),
+        )
+        state = self._state = first_state(
+            model, self.initial_output, each, self.initial_input, self.signals
+        )
         self._regressor = model.at_rest(state, self.initial_input, self.signals)
 
     def _respond(self, u: Array, disturbance: Array) -> Array:

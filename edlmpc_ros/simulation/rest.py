@@ -1,8 +1,20 @@
-"""Where a linear form's own states start."""
+"""Where a plant's states start."""
 
 import numpy as np
 
 from edlmpc_ros.model.base import Array, Model
+
+
+def first_state(model: Model, outputs: Array, each: bool, u: Array, signals: Array) -> Array:
+    """Return a plant's channels before k = 0.
+
+    Unless they are given for `each`, the outputs are those that `model.initial_state` cannot name.
+    """
+    state, count = model.initial_state.copy(), model.output_count
+    given = model.measured[:count] | ((outputs != 0) & each)
+    np.copyto(state[:count], outputs, where=given)
+    fixed = np.r_[given, np.zeros(len(state) - count, bool)]
+    return resting_state(model, state, fixed, u, signals) if model.starts_at_rest else state
 
 
 def resting_state(model: Model, state: Array, fixed: Array, u: Array, signals: Array) -> Array:

@@ -87,7 +87,7 @@ def test_a_plant_with_a_hidden_state_is_tuned_with_its_terminal_cost():
 def test_the_tuner_keeps_an_input_weight_and_tells_of_the_error_it_leaves():
     pulled = {"weights.input": 0.25, "input_target": 1.0}
     tuned = tune(scenario(LAG, pulled), Aim(0.6))
-    assert tuned.met and "from the setpoint" in tuned.report()[-1]
+    assert tuned.fit and not tuned.met and "from the setpoint" in tuned.report()[0]
     low, high = (run(tuned.scenario.given, {"reference.expressions": to}) for to in "01")
     assert tuned.step_error == pytest.approx(1 - high["angle"][-1] + low["angle"][-1])
 

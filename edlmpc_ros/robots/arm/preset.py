@@ -30,6 +30,8 @@ class Robot(Preset):
         }
     )
     stops = named_outputs = True
+    # About one count of an encoder with 17 bits.
+    sensor_noise = 5e-5
     # With some to spare, so that a joint which has fallen behind can catch up.
     cruise = 0.95 * CRUISE
 
