@@ -20,6 +20,10 @@ _PACKAGE = "edlmpc_ros"
 _NAMESPACE = "namespace"
 # Time for the simulator to draw its plots after Ctrl-C.
 _STOP_SECONDS = "30"
+# To launch, any exit code but 0 is a death, and `edlmpc` answers Ctrl-C with 130. A shell in
+# between can answer with 0 even while Python is still starting. Its background job ignores SIGINT,
+# so the stop arrives once, though both the terminal and launch may send it.
+_STOP_CLEANLY = """trap 'trap "" INT TERM; kill $!; wait; exit 0' INT TERM; "$@" & wait $!"""
 
 
 def example(name: str, has_constrained: bool = False) -> LaunchDescription:
@@ -79,7 +83,8 @@ def simulation() -> LaunchDescription:
         command += [f"--out={os.path.expanduser(out)}"] if out else []
         return [
             ExecuteProcess(
-                cmd=[*command, "--", os.path.expanduser(file)],
+                cmd=["sh", "-c", _STOP_CLEANLY, "sh", *command, "--", os.path.expanduser(file)],
+                name="edlmpc",
                 output="screen",
                 on_exit=_on_exit("edlmpc launch", ends_launch=True),
                 sigterm_timeout=_STOP_SECONDS,

@@ -40,9 +40,18 @@ def test_the_launch_file_runs_a_controller_alone_until_interrupted(stack, tmp_pa
     stack.until(lambda: sum(abs(one.position[0] - 1) < 0.01 for one in readings) > 20)
     assert stack.state("/arm/edlmpc_controller") == "active"
     os.killpg(process.pid, signal.SIGINT)
-    assert stack.ended(process) == 0
+    assert stack.ended(process) == 0 and "has died" not in stack.output()
     assert (abs(read_log(tmp_path)["angle"] - 1) < 0.01).sum() >= 20
     assert (tmp_path / "outputs.png").exists()
+
+
+@pytest.mark.parametrize("send", [os.kill, os.killpg])
+def test_ctrl_c_at_the_very_start_is_no_death(stack, tmp_path, send):
+    path = write(tmp_path / "own.yaml", LAG)
+    process = launch(stack, path, "--noninteractive", start_new_session=True)
+    stack.until(lambda: "process started" in stack.output())
+    send(process.pid, signal.SIGINT)
+    assert stack.ended(process) == 0 and "finished cleanly" in stack.output()
 
 
 @pytest.mark.parametrize(
