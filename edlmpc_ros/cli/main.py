@@ -1,6 +1,7 @@
 """The entry point of `edlmpc`."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -23,6 +24,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one subcommand. Bad input returns 2, and a run that fails returns 1."""
     # These matrices are too small for BLAS threads to do anything but spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A file's name may hold bytes that the terminal's encoding does not.
+            stream.reconfigure(errors="backslashreplace")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         parser = _Parser(prog="edlmpc", description="Predictive control on the EDLM.")

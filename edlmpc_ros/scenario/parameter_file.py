@@ -11,7 +11,7 @@ import yaml
 from edlmpc_ros.errors import ConfigError, excerpt, nearest
 from edlmpc_ros.scenario.foreign import check_foreign
 from edlmpc_ros.scenario.parameter import AUTO, Kind, Parameter, Plain, Schema, Values
-from edlmpc_ros.scenario.text import read_text
+from edlmpc_ros.scenario.text import legible, read_text
 
 MAX_FILE_BYTES = 2 * 2**20
 _MAX_DEPTH = 20
@@ -119,6 +119,8 @@ def format_file(nodes: Mapping[str, Mapping[str, Any]], comment: str = "") -> st
         tree: dict[str, Any] = {}
         for name, value in values.items():
             if value not in ((), "", None):
+                if isinstance(value, str) and legible(value) != value:
+                    raise ConfigError(f"{name}: ROS takes only UTF-8, so rename {legible(value)}")
                 *groups, leaf = name.split(".")
                 branch = tree
                 for group in groups:

@@ -57,12 +57,17 @@ def write_text(path: Path, text: str) -> None:
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".edlmpc") as folder:
             draft = Path(folder, "draft")
             with draft.open("w", encoding="utf-8") as file:
-                file.write(text)
+                file.write(legible(text))
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
     except OSError as error:
         raise ConfigError(f"{path}: cannot write: {error.strerror}") from None
+
+
+def legible(text: str) -> str:
+    """Spell out the bytes of a file's name that are not UTF-8, which no encoder or font takes."""
+    return text.encode("utf-8", "backslashreplace").decode()
 
 
 def as_text(name: str) -> str:

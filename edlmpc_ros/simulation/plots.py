@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from edlmpc_ros.scenario.text import legible
 from edlmpc_ros.simulation.constraints import Logged, draw_plane
 from edlmpc_ros.simulation.log import RunLog
 from edlmpc_ros.simulation.task import task_for
@@ -37,7 +38,7 @@ def save(figure: Any, path: Path) -> str:
             )
     # A user's name is no formula.
     for text in figure.findobj(lambda artist: hasattr(artist, "set_text")):
-        text.set_text(text.get_text().replace("$", r"\$"))
+        text.set_text(legible(text.get_text()).replace("$", r"\$"))
     with warnings.catch_warnings():
         # A name in a script that the font lacks is drawn as boxes, which spoils no curve.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
