@@ -40,9 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--signals", nargs="+", default=[], help="the same, of what is measured but not controlled"
     )
     parser.add_argument("--validate", type=Path, metavar="LOG", help="a second log, only scored")
-    add_out_file(
-        parser, "replace FILE if it exists, and write it though a gain's sign is uncertain"
-    )
+    add_out_file(parser, "replace FILE if it exists, and write it though the model is not fit")
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
     add_log_format(parser)
     parser.add_argument("--model", choices=MODEL_KINDS, default=Search.kind, help="kind of model")
@@ -76,14 +74,16 @@ def run(options: Namespace) -> int:
     identified = identify(
         recording, search, validation, say, signals=len(options.signals), longest_period=longest
     )
-    doubts, outcome = identified.doubts(), None
-    if options.force or not doubts:
+    flaws, outcome = identified.flaws, None
+    if options.force or not flaws:
         outcome = tuned_scenario(identified, aim, overrides, lambda text: say(f"tuning: {text}"))
-    tuning, met = (outcome.report, outcome.met) if outcome else ([], False)
-    lines = [*describe(identified), *tuning]
+    # The tuner's verdict is about the model, so it says nothing of a plant that is not like it.
+    tuning, met = (outcome.report, outcome.met) if outcome and not flaws else ([], False)
+    verdict = [f"NOT FIT TO RUN: {flaw}." for flaw in flaws]
     if outcome:
-        header = lines if outcome.fit else [_NOT_TUNED, *lines]
+        header = [*verdict, *[_NOT_TUNED] * (not outcome.fit), *describe(identified), *tuning]
         write_text(options.out, outcome.scenario.to_text("\n".join(header)))
+    lines = [*describe(identified), *tuning, *verdict]
     figures = {"tuning": tuning, "tuned": met, "written": outcome is not None}
     print(json.dumps(identified.summary() | figures) if options.json else "\n".join(lines))
     with plotting(plot):
@@ -92,10 +92,9 @@ def run(options: Namespace) -> int:
         plot_fit(identified, plot)
         say(f"wrote {plot}")
     if outcome is None:
-        raise RunError(
-            f"wrote no controller: the sign of the gain from {', and from '.join(doubts)} is not "
-            "certain. Record for longer or with larger moves, or add --force"
-        )
+        raise RunError(f"wrote no controller: {flaws[0]}. --force writes it all the same")
+    if flaws:
+        raise RunError(f"{options.out} is not fit to run: {flaws[0]}")
     if not outcome.fit:
         raise RunError(f"could not tune: {options.out} has the model, but is not fit to run")
     return 0 if met else 1

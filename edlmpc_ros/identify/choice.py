@@ -1,12 +1,13 @@
 """Choosing among linear models, on samples that they were not fitted to."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import detrend
 
+from edlmpc_ros.identify.causality import plainly_stable
 from edlmpc_ros.identify.free_run import linear_run, warm_up
 from edlmpc_ros.identify.gains import slopes_and_errors
 from edlmpc_ros.identify.linear import Data, LinearFit, OutputError, Piece, mean_square
@@ -37,8 +38,8 @@ class Choice(NamedTuple):
     lasting: int
 
 
-def choose(pieces: list[Piece], max_order: int, max_delay: int) -> Choice:
-    """Return a bounded model, unless none fits and an unstable one is far better."""
+def choose(pieces: Sequence[Piece], max_order: int, max_delay: int) -> Choice:
+    """Return a bounded model, unless none fits and an unstable one is possible and far better."""
     choice = _bounded(Data(pieces), max_order, max_delay)
     if skip := _unknown_past(choice):
         choice = _bounded(Data(pieces, skip), max_order, min(max_delay, skip))
@@ -55,7 +56,8 @@ def choose(pieces: list[Piece], max_order: int, max_delay: int) -> Choice:
         if start.loss < closest(choice.data, choice.fit).loss / 4 and start.unstable:
             other = _search(data, max_order, max_delay, start)
             times = max(1.5, math.exp(80 / len(start.errors)))
-            if other.fit.unstable and times * other.fit.loss < choice.fit.loss:
+            possible = other.fit.unstable and not plainly_stable(pieces, other.fit.poles)
+            if possible and times * other.fit.loss < choice.fit.loss:
                 return other
     return choice
 

@@ -14,6 +14,8 @@ from edlmpc_ros.scenario.scenario import Scenario
 
 # The share of an input's range that sensor noise may stir up.
 _CALM = 0.03
+# Noise below this share of an output's spread is finer than a 20-bit sensor: it is rounding.
+_ROUNDING = 1e-6
 
 
 class Outcome(NamedTuple):
@@ -42,12 +44,16 @@ def tuned_scenario(
     outputs, inputs = identified.rest(np.r_[np.clip(0.0, low, high), signals])
     inputs = inputs[:count]
     first = identified.model.delays[:, :count].min(axis=1)
+    # An exact log says nothing of a real sensor, and 0 has the controller find its noise.
+    heard = identified.noise > _ROUNDING * identified.y.std(axis=0)
+    noise = [float(f"{value:.2g}") for value in identified.noise * heard]
     values = {
         "sample_time": recording.sample_time,
         "outputs": recording.outputs,
         "inputs": recording.inputs[:count],
         "model.type": "equations",
         "model.equations": [equation.text for equation in identified.equations],
+        "measurement.noise": noise,
         "horizon": int(first.max(where=np.isfinite(first), initial=1)) + 20,
         "limits.input_min": low,
         "limits.input_max": high,
@@ -88,7 +94,7 @@ def tuned_scenario(
     push *= 1 if ((inputs - low) > (high - inputs)).all() else -1
     demonstration = {
         "plant.initial_output": outputs,
-        "plant.noise": [float(f"{value:.2g}") for value in identified.noise],
+        "plant.noise": noise,
         "plant.steps": min(max(8 * samples, 200), 5000),
         "plant.disturbance.expressions": [f"{value:.3g} if k >= 50 else 0" for value in push],
     }

@@ -11,7 +11,7 @@ from edlmpc_ros.identify.choice import Choice, choose, closest, folds, held_out_
 from edlmpc_ros.identify.finish import final_fit, simplified, steadied
 from edlmpc_ros.identify.free_run import fit_percent, free_run, holds_steady
 from edlmpc_ros.identify.gains import Gains, assess
-from edlmpc_ros.identify.linear import Data, LinearFit, OutputError, Piece, mean_square
+from edlmpc_ros.identify.linear import Data, LinearFit, OutputError, Piece, liveliest, mean_square
 from edlmpc_ros.identify.narx import (
     OUTPUT,
     NarxSearch,
@@ -24,9 +24,6 @@ from edlmpc_ros.model.base import MAX_ORDER, Array
 from edlmpc_ros.model.equations.from_text import format_sum
 
 MODEL_KINDS = ("auto", "linear", "narx")
-# The structure is chosen on the liveliest stretch of this length, so long logs cost little more.
-SEARCH_SAMPLES = 6000
-_SEARCH_PIECES = 6
 # Polynomials are searched below this fit, if products explain this share of the squared error.
 _GOOD_FIT, _CURVED = 95, 0.03
 # Above this share, a linear model's errors are taken for curvature and not for a disturbance.
@@ -91,7 +88,7 @@ class EquationFinder:
             for u, y in pieces
         ]
         self._units = self._scale[-1] / self._scale[:-1]
-        self._some = _liveliest(self._all)
+        self._some = liveliest(self._all)
 
     def find(self, search: Search, progress: Callable[[str], object]) -> Equation:
         """Return a linear equation, or a polynomial one if that is clearly better or asked for."""
@@ -205,23 +202,3 @@ def _curvature(data: Data, fit: LinearFit) -> float:
             own += [y * change, change**2, y**2 * change, y * change**2, *(change * firsts)]
         more.append(np.array(own))
     return method.explained(fit, more) - 2 * len(more[0]) / independent_samples(fit.errors)
-
-
-def _liveliest(pieces: list[Piece]) -> list[Piece]:
-    """Return up to SEARCH_SAMPLES, from where both inputs and output vary most."""
-    if sum(len(y) for _, y in pieces) <= SEARCH_SAMPLES and len(pieces) <= _SEARCH_PIECES:
-        return pieces
-    windows = [
-        (number, u[first : first + SEARCH_SAMPLES], y[first : first + SEARCH_SAMPLES])
-        for number, (u, y) in enumerate(pieces)
-        for first in range(0, max(len(y) - SEARCH_SAMPLES // 2, 1), SEARCH_SAMPLES // 4)
-    ]
-    windows.sort(key=lambda w: -len(w[2]) * w[2].std() * np.sqrt(w[1].std(axis=0)).mean())
-    chosen: dict[int, Piece] = {}
-    for number, u, y in windows:
-        if (
-            sum(len(y) for _, y in chosen.values()) < SEARCH_SAMPLES
-            and len(chosen) < _SEARCH_PIECES
-        ):
-            chosen.setdefault(number, (u, y))
-    return list(chosen.values())

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from edlmpc_ros.design.linearization import Linearization
 from edlmpc_ros.design.operating_point import rest_point
 from edlmpc_ros.design.polynomial import Polynomial
 from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.identify.causality import answers_in_own_row, plainly_stable
 from edlmpc_ros.identify.equation import Equation, EquationFinder, Search
 from edlmpc_ros.identify.free_run import fit_percent, free_run
 from edlmpc_ros.identify.linear import Piece
@@ -24,6 +25,8 @@ from edlmpc_ros.model.equations.from_text import from_equations
 
 MIN_SAMPLES = 30
 _MIN_PIECE = 20
+# Moving the commands by a row must leave less than this share of some output's error.
+_CLEARLY = 0.9
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,33 @@ class Identified:
         return [f"{inputs[column]} to {outputs[row]}" for row, column in doubtful]
 
     @cached_property
+    def flaws(self) -> list[str]:
+        """Why the model is not fit to control with, and what to do about each cause."""
+        found = [
+            f"the sign of the gain from {pair} is not certain. Record longer or with larger moves"
+            for pair in self.doubts()
+        ]
+        for row, (name, poles) in enumerate(zip(self.recording.outputs, self.poles, strict=True)):
+            if self._unstable(row):
+                # Its free run diverges even if it is right, so no fit can tell.
+                if plainly_stable(_pieces(self.recording, row), poles):
+                    found.append(
+                        f"the model of {name} is unstable, but the log stays bounded with no "
+                        "feedback. Try --model linear, or record more levels of the inputs"
+                    )
+            elif any(check.fits[row] < 0 for check in self.comparisons[1:]):
+                found.append(
+                    f"the model of {name} fits the validation log worse than a constant does. "
+                    "Check that both logs have the same plant, units and signs, and add what else "
+                    "moves it as --signals"
+                )
+        return found
+
+    def _unstable(self, row: int) -> bool:
+        longest = max(len(segment.y) for segment in self.recording.segments)
+        return bool(np.abs(self.poles[row]).max(initial=0) > 1 + 1 / longest)
+
+    @cached_property
     def noise(self) -> Array:
         """Each sensor's standard deviation, from the fast part of the model's error."""
         noise, own = [], self.comparisons[0]
@@ -140,7 +170,7 @@ class Identified:
             # Thinning averages the noise, but the controller will meet it whole.
             options = [[y for _, y in _pieces(self._source, row)]]
             with np.errstate(all="ignore"):
-                if self._source is self.recording:
+                if self._source.sample_time == self.recording.sample_time:
                     pairs = zip(own.pieces[row], runs, strict=True)
                     options.append([(y - run)[~np.isnan(run)] for (_, y), run in pairs])
                 sizes = [np.concatenate([np.diff(y, 2) for y in one]).std() for one in options]
@@ -176,6 +206,7 @@ class Identified:
                 "doubtful_gains": self.doubts(),
                 "dead_time": (self.model.delays - 1) * recording.sample_time,
                 "noise": self.noise,
+                "flaws": self.flaws,
                 "notes": self.notes,
                 "warnings": self.warnings(),
             }
@@ -187,7 +218,7 @@ class Identified:
         longest = max(len(segment.y) for segment in recording.segments)
         for row, (name, poles) in enumerate(zip(recording.outputs, self.poles, strict=True)):
             radius = np.abs(poles).max(initial=0)
-            if radius > 1 + 1 / longest:
+            if self._unstable(row):
                 found.append(
                     f"the model of {name} is unstable (pole of size {radius:.5g}), so its free run "
                     "means little; if the plant is stable, do not use it"
@@ -212,9 +243,7 @@ class Identified:
             trouble = self._lack_of_excitation(column, spread)
             if trouble:
                 found.append(f"too little excitation: {name} {trouble}")
-        return found + [
-            f"the sign of the gain from {pair} is not certain" for pair in self.doubts()
-        ]
+        return found
 
     def _lack_of_excitation(self, column: int, spread: Array) -> str:
         values = self.u[:100_000, column] - self.u[:100_000, column].mean()
@@ -265,10 +294,10 @@ def identify(
     if not np.ptp(np.vstack([u[:, :controlled] for u, _ in recording.segments]), axis=0).any():
         raise ConfigError(f"{recording.source}: too little excitation: no input ever changes")
 
-    def fitted(factor: int) -> Identified:
+    def fitted(change: Callable[[Recording], Recording] | None = None) -> Identified:
         log, check = recording, validation
-        if factor > 1:
-            log, check = thinned(log, factor), check and thinned(check, factor)
+        if change:
+            log, check = change(log), check and change(check)
             progress(log.notes[-1])
         equations = [
             EquationFinder(name, log.inputs, _pieces(log, row)).find(search or Search(), progress)
@@ -276,16 +305,39 @@ def identify(
         ]
         return Identified(log, equations, check, signals, recording)
 
-    identified = fitted(oversampling(recording, validation, longest_period))
-    if identified.recording is recording and min(identified.comparisons[0].fits) > 0:
-        # Noise can hide how smooth the outputs are, and the model's run has none.
-        factor = oversampling(identified.comparisons[0].as_recording(), validation, longest_period)
-        identified = fitted(factor) if factor > 1 else identified
+    factor = oversampling(recording, validation, longest_period)
+    if factor == 1:
+        identified = fitted()
+        if min(identified.comparisons[0].fits) > 0:
+            # Noise can hide how smooth the outputs are, and the model's run has none.
+            smooth = identified.comparisons[0].as_recording()
+            factor = oversampling(smooth, validation, longest_period)
+    if factor > 1:
+        identified = fitted(partial(thinned, factor=factor))
+    elif any(
+        answers_in_own_row(_pieces(recording, row), controlled)
+        for row in range(len(recording.outputs))
+    ):
+        other = fitted(partial(_commands_first, controlled=controlled))
+        before, after = (100 - np.array(one.comparisons[0].fits) for one in (identified, other))
+        if (after < _CLEARLY * np.minimum(before, 100)).any():
+            identified = other
     if np.isinf(identified.model.delays[:, :controlled]).all():
         raise ConfigError(
             f"{recording.source}: too little excitation: no input has a visible effect"
         )
     return identified
+
+
+def _commands_first(recording: Recording, controlled: int) -> Recording:
+    """Pair each command with the reading before it, which is what a controller will have."""
+    segments = [
+        # The last command acts on no reading, so any value will do for it.
+        Segment(np.c_[np.r_[u[1:], u[-1:]][:, :controlled], u[:, controlled:]], y)
+        for u, y in recording.segments
+    ]
+    note = "Moved the commands one row earlier, since the response begins in their own row."
+    return replace(recording, segments=segments, notes=[*recording.notes, note])
 
 
 def _pieces(recording: Recording, row: int) -> list[Piece]:

@@ -17,6 +17,9 @@ from edlmpc_ros.model.base import Array
 Piece = tuple[Array, Array]
 # The slowest pole of a bounded model: an integrator in all but the sign of its gain.
 _EDGE = 1 - 1e-7
+# The structure is chosen on the liveliest stretch of this length, so long logs cost little more.
+SEARCH_SAMPLES = 6000
+_SEARCH_PIECES = 6
 
 
 class Shape(NamedTuple):
@@ -116,6 +119,26 @@ class LinearFit:
     def denominator(self) -> Array:
         """A(z), by power of 1/z."""
         return np.concatenate(([1.0], -self.weights[: self.shape.order]))
+
+
+def liveliest(pieces: Sequence[Piece]) -> Sequence[Piece]:
+    """Return up to SEARCH_SAMPLES, from where both inputs and output vary most."""
+    if sum(len(y) for _, y in pieces) <= SEARCH_SAMPLES and len(pieces) <= _SEARCH_PIECES:
+        return pieces
+    windows = [
+        (number, u[first : first + SEARCH_SAMPLES], y[first : first + SEARCH_SAMPLES])
+        for number, (u, y) in enumerate(pieces)
+        for first in range(0, max(len(y) - SEARCH_SAMPLES // 2, 1), SEARCH_SAMPLES // 4)
+    ]
+    windows.sort(key=lambda w: -len(w[2]) * w[2].std() * np.sqrt(w[1].std(axis=0)).mean())
+    chosen: dict[int, Piece] = {}
+    for number, u, y in windows:
+        if (
+            sum(len(y) for _, y in chosen.values()) < SEARCH_SAMPLES
+            and len(chosen) < _SEARCH_PIECES
+        ):
+            chosen.setdefault(number, (u, y))
+    return list(chosen.values())
 
 
 def mean_square(errors: Array) -> float:

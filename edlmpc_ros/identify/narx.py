@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from edlmpc_ros.identify.gains import half_widths
-from edlmpc_ros.identify.linear import LinearFit, Piece, lagged, mean_square
+from edlmpc_ros.identify.linear import LinearFit, Piece, lagged, mean_square, roots
 from edlmpc_ros.identify.noise import criterion, independent_samples
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.model.casadi_call import Compiled
@@ -22,6 +22,8 @@ Term = tuple[Variable, ...]
 MAX_ADDED_TERMS = 8
 _MAX_CANDIDATES = 400
 _TRIALS = 6
+# A stable model is preferred while its squared error is less than so many times as large.
+_UNSTABLE_COST = 1.5
 _ALL = slice(None)
 
 
@@ -68,7 +70,13 @@ class NarxSearch:
         ]
         # A curved actuator shows as powers of every input term.
         powers = [(v,) * power for v in start.shape.terms for power in range(2, degree + 1)]
-        candidates = list(dict.fromkeys([*powers, *products]))[:_MAX_CANDIDATES]
+        # Two levels of an input cannot show its square, which would bend the model between them.
+        levels = [len(np.unique(values)) for values in np.vstack([u for u, _ in pieces]).T]
+        candidates = [
+            term
+            for term in dict.fromkeys([*powers, *products])
+            if all(v[0] == OUTPUT or term.count(v) < levels[v[0]] for v in term)
+        ][:_MAX_CANDIDATES]
         self._terms = [*linear_terms(start), *candidates]
         self._differences = difference_matrix(order)
 
@@ -110,7 +118,7 @@ class NarxSearch:
                     )
                     for term in self._promising(fit)
                 ]
-                grown = self._refine(min(trials, key=lambda one: one.loss, default=fit), 30)
+                grown = self._refine(min(trials, key=self._charged, default=fit), 30)
                 samples = independent_samples(grown.errors)
                 # Picking the best of many terms flatters it, so each counts double.
                 if criterion(grown.loss, 2, samples) >= criterion(fit.loss, 0, samples):
@@ -151,6 +159,11 @@ class NarxSearch:
         spreads = half_widths(parts, gradient.full() / lengths[: len(fit.terms)].T)
         # The terms were picked on the same samples, which makes them look better known.
         return values.full().ravel(), 2 * spreads
+
+    def _charged(self, fit: NarxFit) -> float:
+        """Return the loss, with a charge if the model is unstable at the log's mean."""
+        own = fit.weights[: self._order] @ self._differences
+        return fit.loss * (_UNSTABLE_COST if np.abs(roots(np.r_[1, -own])).max() > 1 else 1)
 
     def _prune(self, fit: NarxFit) -> NarxFit:
         """Drop the terms that later ones have made needless."""

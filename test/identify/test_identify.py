@@ -136,6 +136,8 @@ def test_the_command_writes_a_file_that_the_others_accept(edlmpc, tmp_path):
         and "dead time 0.1 s" in out
     )
     assert (tmp_path / "found_fit.png").exists()
+    noise = load_scenario("found.yaml").controller["measurement.noise"]
+    assert noise == pytest.approx([0.01], rel=0.15)
     limits = load_scenario("found.yaml").settings().limits
     assert (limits.input_min, limits.input_max) == ((4,), (6,))
     assert json.loads(edlmpc("analyze", "found.yaml", "--json")[1])["peak_sensitivity"] <= 2.001

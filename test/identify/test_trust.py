@@ -99,8 +99,18 @@ def test_an_uncertain_sign_needs_force(edlmpc, tmp_path):
     code, out, err = edlmpc(*arguments)
     assert code == 1 and "(sign not certain)" in out and "--force" in err
     assert not (tmp_path / "found.yaml").exists() and (tmp_path / "found_fit.png").exists()
-    edlmpc(*arguments, "--force")
-    assert "is not certain" in (tmp_path / "found.yaml").read_text()
+    code, out, _ = edlmpc(*arguments, "--force")
+    text = (tmp_path / "found.yaml").read_text()
+    assert code == 1 and "is not certain" in text.splitlines()[0] and "Met" not in out + text
+
+
+def test_a_model_that_fails_its_validation_is_not_met(edlmpc, tmp_path):
+    u = steps(np.random.default_rng(0), 200, 10)
+    (tmp_path / write_log(u=u, y=lag(u, 0.8, -1))).rename("other.csv")
+    log = write_log(u=u, y=lag(u, 0.8))
+    code, out, _ = edlmpc("identify", log, *CHANNELS, "--validate", "other.csv")
+    assert code == 1 and "worse than a constant" in out and "Met" not in out
+    assert not (tmp_path / "found.yaml").exists()
 
 
 def test_a_failed_tuning_exits_with_1_and_marks_the_file(edlmpc, tmp_path, monkeypatch):
