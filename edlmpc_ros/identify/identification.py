@@ -17,7 +17,7 @@ from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.identify.causality import answers_in_own_row, plainly_stable
 from edlmpc_ros.identify.equation import Equation, EquationFinder, Search
 from edlmpc_ros.identify.free_run import fit_percent, free_run
-from edlmpc_ros.identify.linear import Piece
+from edlmpc_ros.identify.linear import Piece, liveliest
 from edlmpc_ros.identify.logs.recording import Recording, Segment
 from edlmpc_ros.identify.thinning import oversampling, thinned
 from edlmpc_ros.model.base import Array, Model, check_size
@@ -166,12 +166,22 @@ class Identified:
     def noise(self) -> Array:
         """Each sensor's standard deviation, from the fast part of the model's error."""
         noise, own = [], self.comparisons[0]
-        for row, runs in enumerate(own.simulated):
+        for row, name in enumerate(self.recording.outputs):
+            pieces, runs = own.pieces[row], own.simulated[row]
+            if self._unstable(row):
+                # Short runs end before they diverge.
+                length = _MIN_PIECE + 2 * self.model.input_order
+                pieces = [
+                    (u[k : k + length], y[k : k + length])
+                    for u, y in liveliest(pieces)
+                    for k in range(0, len(y) - length, length)
+                ] or pieces
+                runs = free_run(self.equations[row].text, name, self.recording.inputs, pieces)
             # Thinning averages the noise, but the controller will meet it whole.
             options = [[y for _, y in _pieces(self._source, row)]]
             with np.errstate(all="ignore"):
                 if self._source.sample_time == self.recording.sample_time:
-                    pairs = zip(own.pieces[row], runs, strict=True)
+                    pairs = zip(pieces, runs, strict=True)
                     options.append([(y - run)[~np.isnan(run)] for (_, y), run in pairs])
                 sizes = [np.concatenate([np.diff(y, 2) for y in one]).std() for one in options]
             noise.append(np.nanmin(sizes) / math.sqrt(6))

@@ -48,6 +48,7 @@ def test_an_unstable_model_is_a_flaw_only_of_a_log_without_feedback():
     log, check = (recording(*under_feedback(1.05, 1, seed=seed)) for seed in (0, 1))
     right = identify(log, Search("linear", 1), check)
     assert right.poles[0][0] == pytest.approx(1.05, abs=0.01) and not right.flaws
+    assert right.noise == pytest.approx(0.02, rel=0.15)
     u = np.random.default_rng(0).uniform(-1, 1, 50).repeat(10)
     wrong = Equation("y[k] = 1.05*y[k-1] + 0.1*u[k-1]", 1, True, right.equations[0].gains)
     (flaw,) = Identified(recording(u, lfilter([0, 0.2], [1, -0.8], u)), [wrong], None).flaws
