@@ -64,7 +64,7 @@ class Course:
     """The run is cut into legs where the reference or a signal jumps, and each has to arrive.
 
     With a `point`, it starts there. `swing` is how far the reference takes each output, and `jump`
-    how far at once. `tried` has the brief runs that came late, and `work` counts the samples.
+    how far at once. `tried` has the brief runs that came late, and `work` weighs the steps so far.
     """
 
     def __init__(self, models: Models, point: OperatingPoint | None, signals: Array) -> None:
@@ -181,6 +181,7 @@ class Course:
         own = brief and not self._models.plant
         advance = controller.model.for_horizon(1).evaluate if own else plant.exact
         regressor = plant.at_rest(self._state, self.inputs, self._now)
+        size = 5 + horizon * plant.channel_count // 10
         generator, waiting, state = np.random.default_rng(0), self.inputs, advance(regressor, 0)
         k, time, trouble, result = 0, 0.0, "", None
         tracked, peaks = problem.output_weights.any(axis=0), 1e-3 * self.swing.max() * ~self._moved
@@ -218,7 +219,7 @@ class Course:
                 u = self.inputs + gain * (u - self.inputs) + load
                 regressor = plant.shifted(regressor, state, u, signals[0])
                 with np.errstate(all="ignore"):
-                    state, k, self.work = advance(regressor, k + 1), k + 1, self.work + 1
+                    state, k, self.work = advance(regressor, k + 1), k + 1, self.work + size
                 if k > start + leg.still and k - outside > hold and not plant.time_varying:
                     k = max(k, end - horizon)
         return _run(time, 0.0, trouble, log)

@@ -202,7 +202,7 @@ def _under_way(models: Models, rest: OperatingPoint, given: dict[str, float]) ->
         with suppress(ConfigError):
             point = models.at(given | {name: speed})
             pace = np.linalg.norm(travel(models, point)[: len(rest.outputs)])
-            if not _steerable(point):
+            if not (pace or name in values["inputs"]) or not _steerable(point):
                 continue
             places = unbound_channels(models.model, point.position)[: len(rest.outputs)]
             paces = np.linalg.norm(np.diff(rows[:, places], axis=0), axis=1)

@@ -32,8 +32,8 @@ _SLOWER = (1.25, 1.3, 1.4, 1.5, 1.6, 1.8, 2, 2, 2)
 _TRIALS, _ALL_TRIALS = 3, 15
 # The search gives up after closing so many loops, which takes some seconds.
 _WORK = 1500
-# And it gives the file's own run up after so many samples of it, times the model's channels.
-_OWN_WORK = 250_000
+# And it gives the file's own run up after so much of its `work`.
+_OWN_WORK = 400_000
 # With the time free, it is shortened by this factor while that works, so many times at most.
 _FASTER, _HURRIES = 0.65, 5
 # A step that would take this many times the inputs' room is about as quick as without limits.
@@ -245,7 +245,7 @@ class _Tuner:
 
     @property
     def _spent(self) -> bool:
-        own = self._course.work * self._models.model.channel_count if self._course else 0
+        own = self._course.work if self._course else 0
         return self._work > _WORK or own > _OWN_WORK
 
     def _rounded(self, samples: float) -> float:
@@ -254,7 +254,7 @@ class _Tuner:
     def _at(self, wanted: float, bounds: tuple[float, ...]) -> _Outcome | None:
         """Return a tuning that is fit and settles in so many samples.
 
-        Where a nonlinear plant has no stable linear loop, its run alone decides.
+        Where a nonlinear plant has no linear loop that is in time, its run alone decides.
         """
         self._progress(f"trying a settling time of {wanted * self._seconds:.3g} s")
         models, self._wanted = self._models, wanted
@@ -262,12 +262,14 @@ class _Tuner:
         # The rough runs judge a nonlinear plant, which a stiff tuning for more margin may lose.
         bounds = self._bounds[-1:] if lenient else bounds
         for points in [self._points] * bool(self._points) + [[]] * lenient:
-            if self._seen and not points:
+            if not points and any(one.figures for one in self._timely):
                 break
             search = Search(models.model, points, self._course, self._base, self._kept, wanted)
             modes = (True, False)[: 1 + bool(points and lenient)]
             kinds = ((*one, mode) for one in search.output_weights() for mode in modes)
             for weights, reason, search.local in kinds:
+                if self._spent:
+                    break
                 for one in islice(self._ranked(search, weights, bounds), _TRIALS):
                     outcome = self._try(one, wanted, search.local)
                     if outcome is None:
@@ -337,9 +339,11 @@ class _Tuner:
     def _try(self, one: Candidate, wanted: float, local: bool = True) -> _Outcome | None:
         """Run the real controller, unless the time is ours to choose and the limits want more."""
         try:
-            whole = Candidate.at(self._between if one.figures else (), one.settings)
+            whole = Candidate.at(self._between if one.figures else self._points, one.settings)
         except (ConfigError, np.linalg.LinAlgError):
             whole = None
+        if not (one.figures or (whole and whole.worst("time") < math.inf)):
+            whole = one
         if flaws := self._flaws(whole) if whole else ["the loop is unstable within the range"]:
             return _Outcome(one, np.zeros(self._models.model.output_count), flaws=flaws)
         one.figures += whole.figures if whole else []

@@ -11,6 +11,7 @@ from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from std_srvs.srv import Trigger
 
 from edlmpc_ros.control.controller import Controller
+from edlmpc_ros.design.apart import Apart
 from edlmpc_ros.design.guard import check_change, instability, instability_warning
 from edlmpc_ros.design.points import read_region
 from edlmpc_ros.design.settling import describe, tune_left_out
@@ -69,7 +70,7 @@ class ControllerNode(LifecycleNode):
         self.exit_code: int | None = None
         self._configured: _Configured | None = None
         self._failed = False
-        self._files = files
+        self._files, self._tuner = files, Apart()
         self._description: Values = {}
         # Parameter requests run on another thread; this keeps them apart from configuring.
         self._configuring = threading.RLock()
@@ -149,6 +150,7 @@ class ControllerNode(LifecycleNode):
     def close(self) -> None:
         """Send the safe command and shut down, while the context can still publish."""
         self._stop()
+        self._tuner.close()
         self._background.close()
         if self._state_machine.current_state[1] != "finalized":
             self.trigger_shutdown()
@@ -197,7 +199,7 @@ class ControllerNode(LifecycleNode):
             with suppress(ConfigError):
                 name = self.get_fully_qualified_name()
                 scenario.given_plant.update(simulator_values(read_sections(path), name, str))
-        tuned = tune_left_out(scenario)
+        tuned = self._tuner.tune(scenario) if live else tune_left_out(scenario)
         if tuned.met:
             self.get_logger().info(describe(tuned))
         elif live:
