@@ -97,7 +97,7 @@ class Course:
         self.swing *= self._moved
         self.tried: list[tuple[Run, Settings]] = []
         self._arrivals: dict[str, bool] = {}
-        self.work = 0
+        self.work, self._sampled = 0, models.model
 
     @property
     def defined(self) -> bool:
@@ -170,7 +170,11 @@ class Course:
 
         Where nothing changes after an arrival, it skips to the next leg.
         """
-        controller, plant, count = self._controller(settings, brief), self._plant, len(self.swing)
+        controller, plant, count = (
+            self._controller(settings, brief, gain != 1),
+            self._plant,
+            len(self.swing),
+        )
         problem, horizon, longest = controller.problem, settings.horizon, round(patience * wanted)
         hold = round(wanted / 2) + controller.model.longest_delay + 5
         hold = hold if brief or noise is None else max(hold, _NOISY + round(wanted / 2))
@@ -245,7 +249,7 @@ class Course:
             f"{row[output]:.3g}, at t = {k * values['sample_time']:.4g} s"
         ) + f", with {', '.join(active)} reached" * bool(active)
 
-    def _controller(self, settings: Settings, brief: bool) -> Controller:
+    def _controller(self, settings: Settings, brief: bool, rough: bool) -> Controller:
         settings = replace(
             settings,
             time_budget=math.inf,
@@ -253,8 +257,10 @@ class Course:
             adaptation=Adaptation(frozen=True),
             excitation=Excitation(),
         )
-        # A run that is lost makes a model sample itself ever more finely.
-        controller = Controller(copy.copy(self._models.model), settings)
+        # A run that is lost makes a model sample itself ever more finely, which takes long.
+        model = self._sampled = copy.copy(self._sampled if rough else self._models.model)
+        model.refinable &= not rough
+        controller = Controller(model, settings)
         controller.reset(self._given_start)
         return controller
 
