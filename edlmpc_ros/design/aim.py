@@ -107,9 +107,14 @@ class Tuned:
         )
         if self.own_run:
             tried, rough = "the file's own run arrives", "It"
+        time = (
+            f"in {self.simulated_settling_time:.4g} s"
+            if self.simulated_settling_time
+            else "at once"
+        )
         return [
             *lines,
-            f"Simulated with the limits, {tried} in {self.simulated_settling_time:.4g} s.",
+            f"Simulated with the limits, {tried} {time}.",
             f"{rough} also holds with a load, noise, a gain wrong by 20 % and commands a sample "
             "late.",
             *self.notes,

@@ -87,6 +87,9 @@ class Course:
         self._state = first_state(self._plant, outputs, True, self.inputs, self._now)
         if point and not models.linear:
             self._state = point.position.channels(self._plant)
+        for index, name in enumerate(self._plant.hidden_names, count):
+            state = scenario.given_plant.get(f"model.initial_state.{name}")
+            self._state[index] = self._state[index] if state is None else state
         first, idle = self._state[:count], values["reference.idle"]
         self._idle = per_channel("reference.idle", idle, count) if idle else first
         self._angles = np.isin(values["outputs"], values["angles"])

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from edlmpc_ros.design.aim import Tuned
 
 # What a simulator's section tells of where the plant works. Its model is no part of the tuning.
-_OF_SIMULATOR = ("initial_output", "signal.expressions", "steps", "noise")
+_OF_SIMULATOR = ("initial_", "model.initial_state.", "signal.expressions", "steps", "noise")
 
 
 def tune_left_out(scenario: Scenario) -> "Tuned":
@@ -24,7 +24,11 @@ def tune_left_out(scenario: Scenario) -> "Tuned":
     # The tuner is slow to import, and most files do without it.
     from edlmpc_ros.design.tuner import tune
 
-    plant = {name: value for name, value in scenario.given_plant.items() if name in _OF_SIMULATOR}
+    plant = {
+        name: value
+        for name, value in scenario.given_plant.items()
+        if name.startswith(_OF_SIMULATOR)
+    }
     kept = [name for name in TUNABLE if name not in scenario.left_out]
     besides = f" It had to keep the given {', '.join(kept)}." if kept else ""
     try:
