@@ -478,6 +478,12 @@ class _Tuner:
         notes = [*outcome.notes, *self._borne(outcome), *self._where(one)]
         if error > SETTLING_BAND and not short:
             notes.insert(0, f"A step of one setpoint settles {100 * error:.3g} % of it away.")
+        radius = max((main.loop.spectral_radius for main in one.figures[:1]), default=0)
+        if radius**wanted > 1 / math.e:
+            slowest = -seconds / math.log(radius)
+            notes.insert(
+                0, f"A mode of the loop takes {slowest:.3g} s, so a model error may linger."
+            )
         if not one.figures:
             settling = recovery = peak = noise = math.nan
         if (opposed := one.worst("opposed_peak")) > peak:
