@@ -13,6 +13,7 @@ from edlmpc_ros.design.figures import SETTLING_BAND
 from edlmpc_ros.design.operating_point import Models, OperatingPoint
 from edlmpc_ros.design.points import jumps, run_length
 from edlmpc_ros.design.robustness import WRONG_GAINS
+from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.model.adaptive import Adaptation
 from edlmpc_ros.model.base import Array
 from edlmpc_ros.problem.settings import Excitation, Settings, per_channel
@@ -146,6 +147,8 @@ class Course:
     ) -> tuple[Array, str]:
         """Return by how much noise moves each input from those of a `calm` run, and any trouble."""
         run, count = self.run(settings, wanted, 4, noise=noise), len(noise)
+        if math.isinf(run.time):
+            return 0 * self.inputs, f"with the sensors' noise, {run.trouble}"
         same = np.searchsorted(calm.samples, run.samples[-_NOISY:], "right") - 1
         moved = (run.rows[-_NOISY:] - calm.rows[same])[:, count:].std(axis=0)
         return moved, run.trouble and f"with the sensors' noise, {run.trouble}"
@@ -173,6 +176,21 @@ class Course:
 
         Where nothing changes after an arrival, it skips to the next leg.
         """
+        try:
+            return self._simulate(settings, wanted, patience, brief, noise, gain, load)
+        except (ConfigError, RunError, np.linalg.LinAlgError) as error:
+            return _run(math.inf, math.inf, str(error), [])
+
+    def _simulate(
+        self,
+        settings: Settings,
+        wanted: float,
+        patience: float,
+        brief: bool,
+        noise: "Array | None",
+        gain: float,
+        load: "Array | float",
+    ) -> Run:
         controller, plant, count = (
             self._controller(settings, brief, gain != 1),
             self._plant,

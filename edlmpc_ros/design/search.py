@@ -30,7 +30,7 @@ FIELDS = {
 _FILTERS = (0.3, 0.2, 0.14, 0.085, 0.065, 0.045, 0.03, 0.02, 0.013, 0.008, 0.004, 0.0)
 _USUAL_FILTER = 3
 # The settling times that a load may take, where only the file's run is promised.
-_LENIENT = 2
+LENIENT = 2
 # Briskness is in quarter decades of lambda, from where the loop's bandwidth suits the aim.
 _CALMEST, _BRISKEST = -16, 28
 _BRISKER = (0, 1, 2, 4, 7, 11, 15, 19, 23)
@@ -339,7 +339,7 @@ class Search:
 
     def _timely(self, settings: Settings, index: int) -> Candidate | None:
         one = self._candidate(self._filtered(settings, index))
-        timely = one and one.within("recovery", self._wanted * (1 if self.local else _LENIENT))
+        timely = one and one.within("recovery", self._wanted * (1 if self.local else LENIENT))
         return one if one and timely and one.within("settling", self._wanted) else None
 
     def _filtered(self, settings: Settings, index: int) -> Settings:
