@@ -12,7 +12,7 @@ from edlmpc_ros.control.result import StepResult
 from edlmpc_ros.design.figures import SETTLING_BAND
 from edlmpc_ros.design.operating_point import Models, OperatingPoint
 from edlmpc_ros.design.points import jumps, run_length
-from edlmpc_ros.design.robustness import WRONG_GAINS
+from edlmpc_ros.design.robustness import WRONG_GAINS, opposing
 from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.model.adaptive import Adaptation
 from edlmpc_ros.model.base import Array
@@ -156,8 +156,9 @@ class Course:
     def rough(self, settings: Settings, wanted: float, noise: Array, calm: Run) -> str:
         """Return what goes wrong under a load, noise, wrong gains and late commands, if any."""
         load = _LOAD * calm.rows[:, len(noise) :].std(axis=0)
+        held = calm.rows[-1, len(noise) :] - self.inputs
         for gain in WRONG_GAINS:
-            run = self.run(settings, wanted, 4, True, noise, gain, load)
+            run = self.run(settings, wanted, 4, True, noise, gain, opposing(load, held, gain))
             if math.isinf(run.time):
                 return f"with a load, {gain:g} times the gain and late commands, {run.trouble}"
         return ""

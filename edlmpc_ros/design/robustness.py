@@ -16,6 +16,11 @@ from edlmpc_ros.model.base import Array
 WRONG_GAINS = (1.2, 0.8)
 
 
+def opposing(load: Array, held: Array, gain: float) -> Array:
+    """Return a load of the worse sign: like a low gain, it asks for more of the `held` input."""
+    return np.where((held > 0) & (gain < 1), -load, load)
+
+
 @dataclass(frozen=True)
 class Margins:
     """How far one input's loop is from instability while the others stay closed; the worst input.

@@ -13,7 +13,7 @@ from edlmpc_ros.design.figures import SETTLING_BAND, Figures
 from edlmpc_ros.design.noise import Noise
 from edlmpc_ros.design.operating_point import Models, OperatingPoint
 from edlmpc_ros.design.points import inwards, travel
-from edlmpc_ros.design.robustness import WRONG_GAINS
+from edlmpc_ros.design.robustness import WRONG_GAINS, opposing
 from edlmpc_ros.design.steps import default_step
 from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.model.adaptive import Adaptation
@@ -159,9 +159,12 @@ class Trial:
         bands, load, noise = np.full(count, band * reach), 0.0 * point.inputs, np.zeros(count)
         if rough:
             noise = self._noise.sensors(np.abs(self._figures.steps @ step).max(axis=0))
+            # Noise that is only a guess gets a margin.
+            noise = noise * (1 if self._noise.given else 2)
             bands += 4 * np.linalg.norm(units * noise)
             room = np.maximum(np.minimum(self._above, self._below), 0)
             load = np.minimum(0.5 * size / self._load_peaks / math.sqrt(len(load)), 0.1 * room)
+            load = opposing(load, self._figures.steps[-1, count:] @ step, gain)
         generator, advance = np.random.default_rng(0), self._plant()
         signals = point.position.signals if controller.model.signal_count else None
         pace, horizon = self._travel[:count], controller.settings.horizon
