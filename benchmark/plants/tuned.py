@@ -1,189 +1,270 @@
-"""Tunings from a settling time alone, beside an optimiser's best at the same roughness."""
+"""Tunings from a settling time alone, run on others' simulators, beside searched ones.
 
+The error is the RMS over the run and the scored outputs, and the roughness the RMS change of the
+commands. Both are in per cent, of the outputs' scales and of the inputs' ranges.
+"""
+
+import json
+import signal
 import sys
-import tempfile
 import time
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from trial import FOLDER, TUNING_SEED, Mpc, Score, Variant, late, rms
+from scipy.linalg import solve_discrete_are
+from scipy.optimize import least_squares
+from trial import FOLDER, Law, rms
 
+from edlmpc_ros import Controller
 from edlmpc_ros.design.settling import tune_left_out
-from edlmpc_ros.scenario.scenario import Scenario, load_scenario
-from edlmpc_ros.scenario.schema import TUNABLE
+from edlmpc_ros.errors import ConfigError
+from edlmpc_ros.model.base import Array
+from edlmpc_ros.scenario.build import build_reference
+from edlmpc_ros.scenario.scenario import load_scenario
+from edlmpc_ros.supervise.supervisor import MISMATCH, OSCILLATING
 
-Run = Callable[[Mpc, int, Variant], Score]
+if TYPE_CHECKING:
+    from simulators import Plant
 
-BASE = {
-    "sample_time": 0.05,
-    "outputs": ["x", "y", "yaw"],
-    "inputs": ["v", "w"],
-    "angles": ["yaw"],
-    "model.equations": [
-        "x[k] = x[k-1] + 0.05*v[k-1]*cos(yaw[k-1])",
-        "y[k] = y[k-1] + 0.05*v[k-1]*sin(yaw[k-1])",
-        "yaw[k] = yaw[k-1] + 0.05*w[k-1]",
-    ],
-    "limits.input_min": [-0.8, -2.0],
-    "limits.input_max": [0.8, 2.0],
-    "limits.move_max": [0.1, 0.3],
-}
-# Seven joints whose inertias span three decades, and neighbours that are strongly coupled.
-_SIZES = np.sqrt([2.0, 3.0, 1.2, 1.0, 0.05, 0.04, 0.003])
-INVERSE = np.linalg.inv(
-    np.outer(_SIZES, _SIZES) * 0.7 ** np.abs(np.subtract.outer(*[range(7)] * 2))
-)
-GRAVITY, TORQUES = np.array([0, 30, 5, 15, 1, 1, 0]), np.array([87.0] * 4 + [12.0] * 3)
-ARM = {
-    "sample_time": 0.004,
-    "outputs": [f"q{i}" for i in range(7)],
-    "inputs": [f"u{i}" for i in range(7)],
-    "model.equations": [
-        f"q{i}[k] = 2*q{i}[k-1] - q{i}[k-2]"
-        + "".join(
-            f" + ({8e-6 * share:.12g})*(u{j}[k-1] + u{j}[k-2] - {2 * GRAVITY[j]}*sin(q{j}[k-1]))"
-            for j, share in enumerate(row)
+Tuning = dict[str, Any]
+# An output has arrived within this share of its scale, plus so many times its sensor's noise.
+BAND, SIGMAS = 0.02, 3
+# A run is lost at an error of so many scales. The tuner gets so many seconds of CPU.
+LOST, PATIENCE = 5, 60
+
+
+class Run(NamedTuple):
+    """`arrival` is the seconds after which it stays in the band, if for a fifth of the run."""
+
+    tuning: Tuning
+    error: float = np.inf
+    roughness: float = np.inf
+    arrival: float = np.inf
+
+    def __str__(self) -> str:
+        return f"{self.error:.3g} / {self.roughness:.3g}" if self.error < np.inf else "none"
+
+
+class Bench:
+    """A parameter file and its simulator. Every run has the same noise."""
+
+    def __init__(self, name: str, plant: "Plant") -> None:
+        self.plant, self.scenario = plant, load_scenario(FOLDER / "ten" / f"{name}.yaml")
+        values, self.model = self.scenario.controller, self.scenario.model()
+        self.step, self.seconds = values["sample_time"], values["settling_time"]
+        self.steps, self.scale = self.scenario.plant["steps"], np.array(plant.scale, float)
+        self.reference = build_reference(values).rows(0, self.steps + 1001)
+        self.noise = np.resize(values["measurement.noise"], len(self.scale))
+        self.low, self.high, self.first = (
+            np.resize(values[one], self.model.input_count)
+            for one in ("limits.input_min", "limits.input_max", "initial_input")
         )
-        for i, row in enumerate(INVERSE)
-    ],
-    "limits.input_min": -TORQUES,
-    "limits.input_max": TORQUES,
-}
+        self.outputs = np.resize(self.scenario.plant["initial_output"], len(self.scale))
+        self.hidden = self.model.initial_state[len(self.scale) :]
+        self.alerts: set[str] = set()
 
-
-def run_base(mpc: Mpc, seed: int, variant: Variant) -> Score:
-    """A figure of eight, in cm. The drive lags by 0.15 s and slips, which the model leaves out."""
-    angles = np.arange(900) * 0.05 * np.pi / 15
-    heading = np.arctan2(np.cos(2 * angles), np.cos(angles))
-    path = np.column_stack((2 * np.sin(angles), np.sin(2 * angles), heading))
-    law = _varied(lambda k, y: mpc.step(k, y, path[k + 1 : k + 1 + mpc.horizon]), variant)
-    random, pose, speeds = np.random.default_rng(seed), np.array([0, -0.3, 0.5]), np.zeros(2)
-    errors, commands = [], []
-    for k in range(500):
-        commands.append(law(k, random.normal(pose, 0.01)))
-        for _ in range(2):
-            speeds += (1 - np.exp(-1 / 6)) * (commands[-1] * [0.95, 0.9] - speeds)
-            pose += 0.025 * speeds[[0, 0, 1]] * [np.cos(pose[2]), np.sin(pose[2]), 1]
-        errors.append(np.hypot(*(pose - path[k + 1])[:2]))
-    return Score(100 * rms(errors[100:]), rms(np.diff(commands[100:], axis=0)))
-
-
-def run_arm(mpc: Mpc, seed: int, variant: Variant) -> Score:
-    """Swings of all joints, in mrad. The arm is 10 % heavier than its model, and has friction."""
-    path = 0.3 * (1 - np.cos(np.outer(0.004 * np.arange(500), np.linspace(2, 5, 7))))
-    law = _varied(lambda k, y: mpc.step(k, y, path[k + 1 : k + 1 + mpc.horizon]), variant)
-    random, (angles, speeds), errors, commands = (
-        np.random.default_rng(seed),
-        np.zeros((2, 7)),
-        [],
-        [],
-    )
-    for k in range(300):
-        commands.append(law(k, random.normal(angles, 2e-5)))
-        for _ in range(4):
-            friction = 0.01 * TORQUES * _SIZES * np.tanh(speeds / 0.1)
-            change = 1e-3 * INVERSE @ ((commands[-1] - friction) / 1.1 - GRAVITY * np.sin(angles))
-            angles, speeds = angles + 1e-3 * (speeds + change / 2), speeds + change
-        errors.append(angles - path[k + 1])
-    return Score(1e3 * rms(errors), rms(np.diff(commands, axis=0)))
-
-
-def _varied(law: Any, variant: Variant) -> Any:
-    return late(law) if variant is Variant.LATE else law
-
-
-def run_theirs(name: str, mpc: Mpc, seed: int, variant: Variant) -> Score:
-    plant = import_module(name)
-    law = _varied(partial(plant.mpc_law, mpc), variant)
-    if name == "pendulum":
-        # Gymnasium's cost of an episode stands for the error.
-        upright, roughness, reward = plant.swing(law, seed, variant).T
-        return Score(-reward.mean() if upright.all() else np.inf, roughness.mean())
-    quicker = {"advance": plant.in_copy} if name == "tanks" else {}
-    return plant.run(law, seed, variant, **quicker)
-
-
-# Each with its file and its settling time.
-PLANTS: dict[str, tuple[Any, float]] = {
-    "tanks": ("tanks", 600.0),
-    "car": ("car", 4.0),
-    "cart_pole": (FOLDER / "cart_pole.yaml", 5.0),
-    "pendulum": (FOLDER / "pendulum.yaml", 2.0),
-    "base": (BASE, 3.0),
-    "arm": (ARM, 0.15),
-}
-
-
-def optimised(file: Path, start: dict[str, Any], run: Run, roughness: float, runs: int) -> Any:
-    """Search both weights, the filter and the horizon by Nelder-Mead, with no rule on margins."""
-
-    def tuning(point: np.ndarray) -> dict[str, Any]:
-        move, lag, length, others = np.exp(point)
-        weights = np.array(start["weights.output"])
-        horizon = int(np.clip(round(start["horizon"] * length), 3, 80))
-        return start | {
-            "weights.move": move * np.array(start["weights.move"]),
-            "weights.output": weights * np.where(weights == weights[0], 1, others),
-            "noise_filter": max(start["noise_filter"], 0.3) ** (1 / lag),
-            "horizon": horizon,
-            "control_horizon": min(start["control_horizon"], horizon),
+    def by_hand(self) -> Tuning:
+        """Weights from the scales and the ranges, and a horizon of half the settling time."""
+        return {
+            "horizon": int(np.clip(self.seconds / self.step / 2, 10, 30)),
+            "control_horizon": 0,
+            "terminal_cost": True,
+            "weights.output": [one and one**-2 for one in self.scale.tolist()],
+            "weights.move": (self.plant.move / (self.high - self.low) ** 2).tolist(),
+            "noise_filter": 0.7,
         }
 
-    def cost(point: np.ndarray) -> float:
-        score = run(Mpc(file, tuning(point)), TUNING_SEED, Variant.NOMINAL)
-        return min(np.log(score.error) + 3 * max(np.log(score.roughness / roughness), 0), 99)
+    def mpc(self, tuning: Tuning) -> Law:
+        scenario = self.scenario.changed(tuning | {"settling_time": 0.0})
+        controller, self.alerts = Controller(scenario.model(), scenario.settings()), set()
 
-    simplex = np.array([[0, 0, 0, 0], [-2, 0.7, 0, 0], [0, 1, 0, 0], [0, 0, 0.4, 0], [0, 0, 0, -2]])
-    options = {"maxfev": runs, "initial_simplex": simplex}
-    return tuning(minimize(cost, simplex[0], method="Nelder-Mead", options=options).x)
+        def law(k: int, y: Array) -> Array:
+            result = controller.step(y, self.reference[k + 1 : k + 1 + controller.settings.horizon])
+            self.alerts.update(result.alerts)
+            return result.u
+
+        return law
+
+    def lqg(self, tuning: Tuning) -> Law:
+        """LQR on the moves, and a Kalman filter with a load at each input.
+
+        The model is linearised where it rests at the last reference.
+        """
+        model, spans, scored = self.model, self.high - self.low, np.flatnonzero(self.scale)
+        n, m, p, goal = model.channel_count, len(spans), len(self.scale), self.reference[self.steps]
+
+        def unrest(point: Array) -> Array:
+            return np.r_[model.exact(point, 0) - point[:n], (point[:p] - goal)[scored]]
+
+        guess = np.r_[goal, self.hidden, self.first + 0.01 * spans]
+        rest = least_squares(unrest, guess, x_scale=np.r_[np.ones(n), spans], gtol=1e-13).x
+        # The state is the channels and then the inputs, as shares of their ranges.
+        a = np.vstack((model.jacobian(rest) * np.r_[np.ones(n), spans], np.eye(m, n + m, n)))
+        b, c, sensors = a[:, n:], np.eye(p, n + m), np.diag(self.noise**2)
+        q, r = c.T * tuning["weights.output"] @ c, np.diag(tuning["weights.move"] * spans**2)
+        cost = solve_discrete_are(a, b, q + tuning["damping"] * (d := a - np.eye(n + m)).T @ q @ d, r)
+        gain = np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
+        pushes = tuning["load"] * b @ b.T + tuning["jolt"] * np.pad(b[:n] @ b[:n].T, (0, m))
+        spread = solve_discrete_are(a.T, c.T, pushes, sensors)
+        correction = np.linalg.solve(c @ spread @ c.T + sensors, c @ spread).T
+        target = np.linalg.pinv(np.vstack((d[:n], c[scored])))[:, n:]
+        estimate = (np.r_[self.outputs, self.hidden, self.first] - rest) / np.r_[np.ones(n), spans]
+        command = self.first.copy()
+
+        def law(k: int, y: Array) -> Array:
+            estimate[:] += correction @ (y - rest[:p] - estimate[:p])
+            wanted = target @ (self.reference[k + round(tuning["lead"])] - goal)[scored]
+            move = np.clip(command + spans * (gain @ (wanted - estimate)), self.low, self.high)
+            estimate[:] = a @ estimate + b @ ((move - command) / spans)
+            command[:] = move
+            return move
+
+        return law
+
+    def run(self, build: Callable[[Tuning], Law], tuning: Tuning) -> Run:
+        from simulators import Start
+
+        hidden = dict(zip(self.model.hidden_names, self.hidden, strict=True))
+        world = self.plant.simulate(Start(self.outputs, self.first, hidden, self.step))
+        random, scored, errors, commands = np.random.default_rng(1), self.scale > 0, [], [self.first]
+        try:
+            law, y = build(tuning), next(world)
+            for k in range(self.steps):
+                commands.append(np.array(law(k, random.normal(y, self.noise))))
+                y = world.send(commands[-1])
+                errors.append(np.abs(y - self.reference[k + 1])[scored] / self.scale[scored])
+                if not errors[-1].max() < LOST:
+                    return Run(tuning)
+        except (ConfigError, RuntimeError, ValueError) as error:
+            print(f"  no run: {str(error)[:150]}", file=sys.stderr)
+            return Run(tuning)
+        outside = (errors > BAND + SIGMAS * self.noise[scored] / self.scale[scored]).any(axis=1)
+        samples = np.flatnonzero(outside).max(initial=-1) + 2
+        moves = np.diff(commands, axis=0) / (self.high - self.low)
+        arrival = samples * self.step if samples <= 0.8 * self.steps else np.inf
+        return Run(tuning, 100 * rms(errors), 100 * rms(moves), float(arrival))
+
+    def search(
+        self, build: Callable[[Tuning], Law], runs: list[Run], roughness: float, count: int
+    ) -> None:
+        """Add `count` runs. Each varies the best so far, and steers it to the `roughness`."""
+        for _ in range(count):
+            random = np.random.default_rng(len(runs))
+            best = min(runs, key=lambda run: run.error * max(run.roughness / roughness, 1) ** 0.5)
+            excess = np.clip(1.02 * best.roughness / roughness, 0.3, 3)
+            tuning = varied(best.tuning, random)
+            tuning["weights.move"] = (np.array(tuning["weights.move"]) * excess**2.5).tolist()
+            runs.append(self.run(build, tuning))
+
+
+def varied(tuning: Tuning, random: np.random.Generator) -> Tuning:
+    """Return a copy with one to three parameters changed at random."""
+    new = dict(tuning)
+    for name in random.choice(sorted(tuning), random.integers(1, 4), replace=False).tolist():
+        old, factor = tuning[name], np.exp(random.normal(size=np.shape(tuning[name])))
+        if name == "terminal_cost":
+            new[name] = not old
+        elif name == "control_horizon":
+            new[name] = 0 if old else int(random.integers(2, 8))
+        elif name == "horizon":
+            new[name] = int(np.clip(old * factor**0.5, 3, 60))
+        elif name == "noise_filter":
+            new[name] = float(max(old, 0.2) ** (factor**0.7))
+        else:
+            new[name] = (old * factor ** (2.5 if name in ("load", "jolt", "damping") else 1)).tolist()
+    if "horizon" in new:
+        new["control_horizon"] = min(new["control_horizon"], new["horizon"])
+    return new
+
+
+def least(runs: list[Run], roughness: float) -> Run:
+    calm = [run for run in runs if run.roughness <= roughness]
+    return min(calm, key=lambda run: run.error, default=Run({}))
+
+
+def give_up(*_: object) -> None:
+    raise TimeoutError(f"no verdict after {PATIENCE} s")
+
+
+def tuner(bench: Bench) -> tuple[str, float, Tuning]:
+    """Return the verdict, the seconds of CPU and the tuning, which is empty if there is none."""
+    start, tuning = time.process_time(), {}
+    signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, PATIENCE)
+    try:
+        tuned = tune_left_out(bench.scenario)
+        verdict, words = "Met" if tuned.met else "not met", " ".join(tuned.report())
+        tuning = {name: np.array(value).tolist() for name, value in tuned.changes.items()}
+    except Exception as error:
+        verdict = "refused" if isinstance(error, ConfigError) else type(error).__name__
+        words = str(error)
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    print(f"{bench.scenario.name}: {words}\n  tuned: {tuning}", file=sys.stderr)
+    return verdict, time.process_time() - start, tuning
+
+
+def row(bench: Bench, count: int, kept: Path | None) -> tuple[str, bool, bool]:
+    """Return the table's row, whether the plant is tuned, and whether it misses a target."""
+    verdict, seconds, tuning = tuner(bench)
+    ours = bench.run(bench.mpc, tuning) if tuning else Run({})
+    alerts = sorted(bench.alerts & {MISMATCH, OSCILLATING})
+    failed = ours.arrival == np.inf or bool(alerts)
+    outcome = "fails" if failed else "in time" if ours.arrival <= bench.seconds else "late"
+    outcome = ", ".join([outcome, *[f"{ours.arrival:.4g} s"] * (ours.arrival < np.inf), *alerts])
+
+    first = bench.by_hand()
+    classical = {name: first[name] for name in ("weights.output", "weights.move")}
+    classical |= {"damping": 3.0, "load": 1e-6, "jolt": 1e-4, "lead": 2.0}
+    if kept and kept.exists():
+        hand, lqg = ([Run(*run) for run in runs] for runs in json.loads(kept.read_text()))
+    else:
+        hand, lqg = [bench.run(bench.mpc, first)], [bench.run(bench.lqg, classical)]
+    roughness, near = ours.roughness if ours.error < np.inf else hand[0].roughness, [ours]
+    bench.search(bench.mpc, near, roughness, count // 2 * (ours.error < np.inf))
+    bench.search(bench.mpc, hand, roughness, count // 2)
+    bench.search(bench.lqg, lqg, roughness, count)
+    if kept:
+        kept.write_text(json.dumps([hand + near, lqg]))
+    best, theirs = least(near + hand, roughness), least(lqg, roughness)
+    best = bench.run(bench.mpc, best.tuning) if kept and best.tuning else best
+    theirs = theirs if theirs.tuning else min(lqg, key=lambda run: run.roughness)
+    print(f"  best: {best!r}\n  LQG: {theirs!r}", file=sys.stderr)
+
+    ratio = ours.error / best.error if ours.error < np.inf else np.nan
+    cells = [bench.scenario.name, f"{bench.seconds:g} s", verdict, f"{seconds:.1f}"]
+    cells += [outcome if tuning else "no run", ours, best, f"{ratio:.2f}", theirs]
+    missed = (verdict == "Met" and failed) or ratio > 1.3
+    return f"| {' | '.join(map(str, cells))} |", bool(tuning), missed
 
 
 def main() -> int:
     """Print the table, and return 1 if a target is missed."""
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("plants", nargs="*", default=list(PLANTS), help=", ".join(PLANTS))
-    parser.add_argument("--runs", type=int, default=20, help="of the optimiser; 0 leaves it out")
-    options, missed = parser.parse_args(), False
+    parser.add_argument("plants", nargs="*", help="names of files in ten/; the default is all")
+    parser.add_argument("--runs", type=int, default=40, help="of each search")
+    parser.add_argument("--keep", type=Path, help="a folder of searches to go on from")
+    options, untuned, missed = parser.parse_args(), 0, False
     warnings.filterwarnings("ignore", module="do_mpc|gymnasium|casadi")
     try:
-        for name in set(options.plants) - {"base", "arm"}:
-            import_module(name)
+        from simulators import PLANTS
     except ModuleNotFoundError as error:
         parser.error(f"{error.name} is missing: pip install -e '.[plants]'")
-    print("| plant | settling time | CPU s | tuned | a sample late | optimiser | ratio |")
-    for name in options.plants:
-        source, seconds = PLANTS[name]
-        own = isinstance(source, dict)
-        whole = Scenario(name, {}, {}).changed(source) if own else load_scenario(source)
-        bare = replace(whole, given={k: v for k, v in whole.given.items() if k not in TUNABLE})
-        run: Run = {"base": run_base, "arm": run_arm}.get(name) or partial(run_theirs, name)
-        start = time.process_time()
-        tuned = tune_left_out(bare.changed({"settling_time": seconds}))
-        cells = [name, f"{seconds:g} s, {'met' if tuned.met else 'not met'}"]
-        cells.append(f"{time.process_time() - start:.1f}")
-        print(*tuned.report(), tuned.changes, file=sys.stderr)
-        with tempfile.TemporaryDirectory() as folder:
-            file = Path(folder, "bare.yaml")
-            file.write_text(bare.to_text())
-            ours = Mpc(file, tuned.changes)
-            scores = [run(ours, 1, Variant.NOMINAL), run(ours, 1, Variant.LATE)]
-            if options.runs:
-                best = optimised(file, tuned.changes, run, scores[0].roughness, options.runs)
-                print(best, file=sys.stderr)
-                scores.append(run(Mpc(file, best), 1, Variant.NOMINAL))
-        ratio = scores[0].error / scores[-1].error if options.runs else 1
-        missed |= not (ratio <= 1.5 and np.isfinite(scores[1].error))
-        cells += [f"{score.error:.3g} / {score.roughness:.3g}" for score in scores]
-        print(f"| {' | '.join(cells)} | {ratio:.2f} |", flush=True)
-    return int(missed)
+    if unknown := set(options.plants) - set(PLANTS):
+        parser.error(f"{', '.join(sorted(unknown))}: the plants are {', '.join(PLANTS)}")
+    if options.keep:
+        options.keep.mkdir(parents=True, exist_ok=True)
+    print("| plant | aim | verdict | CPU s | on the simulator | tuned | searched | ratio | LQG |")
+    print("|---" * 9 + "|")
+    for name in options.plants or PLANTS:
+        kept = options.keep and options.keep / f"{name}.json"
+        text, tuned, short = row(Bench(name, PLANTS[name]), options.runs, kept)
+        untuned, missed = untuned + (not tuned), missed or short
+        print(text, flush=True)
+    return int(missed or untuned > 1)
 
 
 if __name__ == "__main__":
