@@ -8,11 +8,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import casadi
+import gym_electric_motor
 import gymnasium
+import mujoco
 import numpy as np
 from pcgym import model_classes
 from python_vehicle_simulator.lib.gnc import attitudeEuler
 from python_vehicle_simulator.vehicles.otter import otter
+from python_vehicle_simulator.vehicles.supply import supply
 from rotorpy.vehicles.hummingbird_params import quad_params
 from rotorpy.vehicles.multirotor import Multirotor
 from scipy.spatial.transform import Rotation
@@ -34,12 +37,14 @@ class Start(NamedTuple):
 class Plant(NamedTuple):
     """An output's error counts as a share of its `scale`, and not at all where that is 0.
 
-    `move` is the hand tuning's weight on a move across an input's whole range.
+    `move` is the hand tuning's weight on a move across an input's whole range. The LQG
+    commands this `power` of the inputs, which gives it a slope where a propeller stands.
     """
 
     simulate: Callable[[Start], Simulation]
     scale: list[float]
     move: float
+    power: float = 1
 
 
 def quadrotor(start: Start) -> Simulation:
@@ -77,12 +82,36 @@ def process(name: str, states: str, outputs: str, unit: float, start: Start) -> 
         state = advance(x0=state, p=(yield state[shown]))["xf"].full().ravel()
 
 
-def in_mujoco(name: str, start: Start) -> Simulation:
-    """The outputs are the first joints' positions."""
-    world, count = gymnasium.make(name).unwrapped, len(start.outputs)
-    world.set_state(np.r_[start.outputs, world.init_qpos[count:]], 0 * world.init_qvel)
+def cart_pole(start: Start) -> Simulation:
+    world = gymnasium.make("InvertedPendulum-v5").unwrapped
+    world.set_state(start.outputs, np.zeros(2))
     while True:
-        world.step((yield world.data.qpos[:count].copy()))
+        world.step((yield world.data.qpos.copy()))
+
+
+def reacher(start: Start) -> Simulation:
+    world = gymnasium.make("Reacher-v5").unwrapped
+    world.set_state(np.r_[start.hidden["q1"], start.hidden["q2"], 0, 0], np.zeros(4))
+    while True:
+        mujoco.mj_kinematics(world.model, world.data)
+        world.step((yield world.get_body_com("fingertip")[:2].copy()))
+
+
+def motor(name: str, outputs: str, volts: float, start: Start) -> Simulation:
+    """`volts` is what the converter gives at most. Two inputs are in the rotor's frame."""
+    drive = gym_electric_motor.make(name, visualization=()).unwrapped.physical_system
+    state, shown = drive.reset(), list(map(drive.state_names.index, outputs.split()))
+    while True:
+        duty = (yield (state * drive.limits)[shown]) / volts
+        for _ in range(round(start.step / drive.tau)):
+            if len(duty) == 2:
+                state = drive.simulate(
+                    drive.dq_to_abc_space(duty, np.pi * state[drive.EPSILON_IDX])
+                )
+            else:
+                state = drive.simulate(duty)
+        if np.abs(state[shown]).max() > 1:
+            raise RuntimeError("the drive trips")
 
 
 STAGES = " ".join(f"x{stage} y{stage}" for stage in range(1, 6))
@@ -93,5 +122,13 @@ PLANTS = {
     "extraction": Plant(
         partial(process, "multistage_extraction", STAGES, "x5 y1", 3600), [0.12, 0.27], 1000
     ),
-    "cart_pole": Plant(partial(in_mujoco, "InvertedPendulum-v5"), [0.5, 0], 1000),
+    "cart_pole": Plant(cart_pole, [0.5, 0], 1000),
+    # These were picked later, once the tuner's design stood.
+    "supply": Plant(partial(vessel, supply, [0, 1, 5], 0.1), [10, 5, 0.3], 3, power=2),
+    "synchronous": Plant(
+        partial(motor, "Cont-SC-PMSM-v0", "omega i_sd i_sq", 210), [100, 100, 0], 10
+    ),
+    "series": Plant(partial(motor, "Cont-SC-SeriesDc-v0", "omega i", 60), [100, 0], 10),
+    "reacher": Plant(reacher, [0.1, 0.1], 1000),
+    "tanks": Plant(partial(process, "four_tank", "h1 h2 h3 h4", "h1 h2", 1), [0.05, 0.033], 30),
 }

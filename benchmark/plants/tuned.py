@@ -90,38 +90,56 @@ class Bench:
         return law
 
     def lqg(self, tuning: Tuning) -> Law:
-        """LQR on the moves, and a Kalman filter with a load at each input.
+        """LQR on the moves, a Kalman filter with a load at each input, and a slow integral.
 
-        The model is linearised where it rests at the last reference.
+        The model is linearised where it rests at the last reference. The state is its channels,
+        and then the inputs as shares of their ranges.
         """
-        model, spans, scored = self.model, self.high - self.low, np.flatnonzero(self.scale)
-        n, m, p, goal = model.channel_count, len(spans), len(self.scale), self.reference[self.steps]
+        n, m, p = self.model.channel_count, len(self.low), len(self.scale)
+        scored, goal, power = (
+            np.flatnonzero(self.scale),
+            self.reference[self.steps],
+            self.plant.power,
+        )
+        low, high, first = (raised(one, power) for one in (self.low, self.high, self.first))
 
-        def unrest(point: Array) -> Array:
-            return np.r_[model.exact(point, 0) - point[:n], (point[:p] - goal)[scored]]
+        def inputs(shares: Array) -> Array:
+            return raised(low + shares * (high - low), 1 / power)
 
-        guess = np.r_[goal, self.hidden, self.first + 0.01 * spans]
-        rest = least_squares(unrest, guess, x_scale=np.r_[np.ones(n), spans], gtol=1e-13).x
-        # The state is the channels and then the inputs, as shares of their ranges.
-        a = np.vstack((model.jacobian(rest) * np.r_[np.ones(n), spans], np.eye(m, n + m, n)))
-        b, c, sensors = a[:, n:], np.eye(p, n + m), np.diag(self.noise**2)
-        q, r = c.T * tuning["weights.output"] @ c, np.diag(tuning["weights.move"] * spans**2)
-        cost = solve_discrete_are(a, b, q + tuning["damping"] * (d := a - np.eye(n + m)).T @ q @ d, r)
+        def after(state: Array) -> Array:
+            return np.r_[self.model.exact(np.r_[state[:n], inputs(state[n:])], 0), state[n:]]
+
+        def unrest(state: Array) -> Array:
+            errors = (state[:p] - goal)[scored]
+            return np.r_[(after(state) - state)[:n], errors, 1e-6 * (state - start)[n:]]
+
+        start = np.r_[self.outputs, self.hidden, (first - low) / (high - low)]
+        rest = least_squares(unrest, np.r_[goal, start[p:]], x_scale="jac").x
+        a = (
+            np.transpose([after(rest + one) - after(rest - one) for one in 1e-4 * np.eye(n + m)])
+            / 2e-4
+        )
+        b, c, rates = a[:, n:], np.eye(p, n + m), a - np.eye(n + m)
+        q, sensors = c.T * tuning["weights.output"] @ c, np.diag(self.noise**2)
+        r = np.diag(tuning["weights.move"] * (self.high - self.low) ** 2)
+        # Spare inputs are modes that no output shows, so the Riccati equations need a slight leak.
+        cost = solve_discrete_are(0.9999 * a, b, q + tuning["damping"] * rates.T @ q @ rates, r)
         gain = np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
         pushes = tuning["load"] * b @ b.T + tuning["jolt"] * np.pad(b[:n] @ b[:n].T, (0, m))
-        spread = solve_discrete_are(a.T, c.T, pushes, sensors)
+        spread = solve_discrete_are(0.9999 * a.T, c.T, pushes, sensors)
         correction = np.linalg.solve(c @ spread @ c.T + sensors, c @ spread).T
-        target = np.linalg.pinv(np.vstack((d[:n], c[scored])))[:, n:]
-        estimate = (np.r_[self.outputs, self.hidden, self.first] - rest) / np.r_[np.ones(n), spans]
-        command = self.first.copy()
+        target = np.linalg.pinv(np.vstack((rates[:n], c[scored])), 1e-9)[:, n:]
+        estimate, command, trim = start - rest, start[n:].copy(), np.zeros(p)
 
         def law(k: int, y: Array) -> Array:
             estimate[:] += correction @ (y - rest[:p] - estimate[:p])
-            wanted = target @ (self.reference[k + round(tuning["lead"])] - goal)[scored]
-            move = np.clip(command + spans * (gain @ (wanted - estimate)), self.low, self.high)
-            estimate[:] = a @ estimate + b @ ((move - command) / spans)
-            command[:] = move
-            return move
+            error = np.clip(self.reference[k] - y, -BAND * self.scale, BAND * self.scale)
+            trim[:] += tuning["integral"] * error * self.step / self.seconds
+            wanted = target @ (self.reference[k + round(tuning["lead"])] + trim - goal)[scored]
+            move = np.clip(command + gain @ (wanted - estimate), 0, 1) - command
+            estimate[:] = a @ estimate + b @ move
+            command[:] += move
+            return inputs(command)
 
         return law
 
@@ -130,7 +148,12 @@ class Bench:
 
         hidden = dict(zip(self.model.hidden_names, self.hidden, strict=True))
         world = self.plant.simulate(Start(self.outputs, self.first, hidden, self.step))
-        random, scored, errors, commands = np.random.default_rng(1), self.scale > 0, [], [self.first]
+        random, scored, errors, commands = (
+            np.random.default_rng(1),
+            self.scale > 0,
+            [],
+            [self.first],
+        )
         try:
             law, y = build(tuning), next(world)
             for k in range(self.steps):
@@ -161,6 +184,10 @@ class Bench:
             runs.append(self.run(build, tuning))
 
 
+def raised(values: Array, power: float) -> Array:
+    return np.sign(values) * np.abs(values) ** power
+
+
 def varied(tuning: Tuning, random: np.random.Generator) -> Tuning:
     """Return a copy with one to three parameters changed at random."""
     new = dict(tuning)
@@ -175,7 +202,9 @@ def varied(tuning: Tuning, random: np.random.Generator) -> Tuning:
         elif name == "noise_filter":
             new[name] = float(max(old, 0.2) ** (factor**0.7))
         else:
-            new[name] = (old * factor ** (2.5 if name in ("load", "jolt", "damping") else 1)).tolist()
+            new[name] = (
+                old * factor ** (2.5 if name in ("load", "jolt", "damping") else 1)
+            ).tolist()
     if "horizon" in new:
         new["control_horizon"] = min(new["control_horizon"], new["horizon"])
     return new
@@ -218,7 +247,7 @@ def row(bench: Bench, count: int, kept: Path | None) -> tuple[str, bool, bool]:
 
     first = bench.by_hand()
     classical = {name: first[name] for name in ("weights.output", "weights.move")}
-    classical |= {"damping": 3.0, "load": 1e-6, "jolt": 1e-4, "lead": 2.0}
+    classical |= {"damping": 3.0, "load": 1e-6, "jolt": 1e-4, "lead": 2.0, "integral": 1.0}
     if kept and kept.exists():
         hand, lqg = ([Run(*run) for run in runs] for runs in json.loads(kept.read_text()))
     else:
