@@ -2,6 +2,9 @@
 
 The error is the RMS over the run and the scored outputs, and the roughness the RMS change of the
 commands. Both are in per cent, of the outputs' scales and of the inputs' ranges.
+
+It needs the `plants` extra, and the `src` folder of github.com/cybergalactic/PythonVehicleSimulator
+on PYTHONPATH.
 """
 
 import json
@@ -44,6 +47,10 @@ class Run(NamedTuple):
     error: float = np.inf
     roughness: float = np.inf
     arrival: float = np.inf
+
+    def cost(self, roughness: float) -> float:
+        """Return the error, with a penalty for commands rougher than that."""
+        return self.error * max(self.roughness / (roughness + 1e-12), 1) ** 0.5
 
     def __str__(self) -> str:
         return f"{self.error:.3g} / {self.roughness:.3g}" if self.error < np.inf else "none"
@@ -111,10 +118,11 @@ class Bench:
 
         def unrest(state: Array) -> Array:
             errors = (state[:p] - goal)[scored]
-            return np.r_[(after(state) - state)[:n], errors, 1e-6 * (state - start)[n:]]
+            return np.r_[(after(state) - state)[:n], errors, 1e-9 * (state - start)[n:]]
 
         start = np.r_[self.outputs, self.hidden, (first - low) / (high - low)]
-        rest = least_squares(unrest, np.r_[goal, start[p:]], x_scale="jac").x
+        guess = np.r_[goal, self.hidden, start[n:] + 0.1 * (power == 1)]
+        rest = least_squares(unrest, guess, gtol=1e-14).x
         a = (
             np.transpose([after(rest + one) - after(rest - one) for one in 1e-4 * np.eye(n + m)])
             / 2e-4
@@ -175,10 +183,10 @@ class Bench:
         self, build: Callable[[Tuning], Law], runs: list[Run], roughness: float, count: int
     ) -> None:
         """Add `count` runs. Each varies the best so far, and steers it to the `roughness`."""
+        random = np.random.default_rng([len(runs), count])
         for _ in range(count):
-            random = np.random.default_rng(len(runs))
-            best = min(runs, key=lambda run: run.error * max(run.roughness / roughness, 1) ** 0.5)
-            excess = np.clip(1.02 * best.roughness / roughness, 0.3, 3)
+            best = min(runs, key=lambda run: run.cost(roughness))
+            excess = np.clip(1.02 * best.roughness / (roughness + 1e-12), 0.3, 3)
             tuning = varied(best.tuning, random)
             tuning["weights.move"] = (np.array(tuning["weights.move"]) * excess**2.5).tolist()
             runs.append(self.run(build, tuning))
@@ -247,19 +255,25 @@ def row(bench: Bench, count: int, kept: Path | None) -> tuple[str, bool, bool]:
 
     first = bench.by_hand()
     classical = {name: first[name] for name in ("weights.output", "weights.move")}
-    classical |= {"damping": 3.0, "load": 1e-6, "jolt": 1e-4, "lead": 2.0, "integral": 1.0}
-    if kept and kept.exists():
-        hand, lqg = ([Run(*run) for run in runs] for runs in json.loads(kept.read_text()))
-    else:
-        hand, lqg = [bench.run(bench.mpc, first)], [bench.run(bench.lqg, classical)]
-    roughness, near = ours.roughness if ours.error < np.inf else hand[0].roughness, [ours]
+    classical |= {"damping": 3.0, "lead": 2.0, "integral": 1.0}
+    hand = [bench.run(bench.mpc, first | {"terminal_cost": on}) for on in (True, False)]
+    lqg = [
+        bench.run(bench.lqg, classical | {"load": load, "jolt": 10 * load})
+        for load in (1e-7, 1e-5, 1e-3)
+    ]
+    roughness, near = ours.roughness if ours.error < np.inf else hand[1].roughness, [ours]
+    # Of earlier searches, the most promising tunings are run again.
+    earlier = json.loads(kept.read_text()) if kept and kept.exists() else [[], []]
+    earlier = [[Run(*run) for run in runs] for runs in earlier]
+    for build, runs, old in zip((bench.mpc, bench.lqg), (hand, lqg), earlier, strict=True):
+        picks = [*sorted(old, key=lambda run: run.cost(roughness))[:2], least(old, roughness)]
+        runs += [bench.run(build, run.tuning) for run in picks if run.tuning]
     bench.search(bench.mpc, near, roughness, count // 2 * (ours.error < np.inf))
     bench.search(bench.mpc, hand, roughness, count // 2)
     bench.search(bench.lqg, lqg, roughness, count)
     if kept:
-        kept.write_text(json.dumps([hand + near, lqg]))
+        kept.write_text(json.dumps([earlier[0] + hand + near, earlier[1] + lqg]))
     best, theirs = least(near + hand, roughness), least(lqg, roughness)
-    best = bench.run(bench.mpc, best.tuning) if kept and best.tuning else best
     theirs = theirs if theirs.tuning else min(lqg, key=lambda run: run.roughness)
     print(f"  best: {best!r}\n  LQG: {theirs!r}", file=sys.stderr)
 
@@ -281,7 +295,7 @@ def main() -> int:
     try:
         from simulators import PLANTS
     except ModuleNotFoundError as error:
-        parser.error(f"{error.name} is missing: pip install -e '.[plants]'")
+        parser.error(f"{error.name} is missing; --help says what is needed")
     if unknown := set(options.plants) - set(PLANTS):
         parser.error(f"{', '.join(sorted(unknown))}: the plants are {', '.join(PLANTS)}")
     if options.keep:
