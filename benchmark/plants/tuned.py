@@ -280,7 +280,7 @@ def row(bench: Bench, count: int, kept: Path | None) -> tuple[str, bool, bool]:
     ratio = ours.error / best.error if ours.error < np.inf else np.nan
     cells = [bench.scenario.name, f"{bench.seconds:g} s", verdict, f"{seconds:.1f}"]
     cells += [outcome if tuning else "no run", ours, best, f"{ratio:.2f}", theirs]
-    missed = (verdict == "Met" and failed) or ratio > 1.3
+    missed = (verdict == "Met" and not outcome.startswith("in time")) or ratio > 1.3
     return f"| {' | '.join(map(str, cells))} |", bool(tuning), missed
 
 
