@@ -126,7 +126,7 @@ def failure(plant: Plant, tuned: Tuned) -> str:
 def main() -> int:
     """Print the table, and return 1 if a target is missed."""
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed")
+    parser.add_argument("--first", type=int, default=2000, help="the first seed")
     parser.add_argument("--count", type=int, default=100, help="how many plants")
     options, seconds = parser.parse_args(), []
     plants, good, failed = Counter[str](), Counter[str](), Counter[str]()

@@ -43,7 +43,7 @@ def conclude(judge: Judge, outcome: Outcome, wanted: float, instead: str) -> Tun
     tuned = {name: getattr(one.settings, FIELDS[name]) for name in FIELDS}
     changes = {name: tuned[name] for name in tuned if name not in judge.kept} | judge.fixed
     notes = [*outcome.notes, *_borne(judge, outcome), *_where(judge, one)]
-    if error > SETTLING_BAND and not short:
+    if error > SETTLING_BAND and not (short or judge.course):
         notes.insert(0, f"A step of one setpoint settles {100 * error:.3g} % of it away.")
     radius = max((main.loop.spectral_radius for main in one.figures[:1]), default=0)
     if radius and radius**wanted > 1 / math.e:

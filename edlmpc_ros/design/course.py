@@ -26,12 +26,14 @@ from edlmpc_ros.units import wrap
 # Bands. An output that is held returns within the first share of its excursion, and one that
 # moves keeps within the second of its travel in a settling time. The third is for disturbed runs.
 _HELD, _MOVING, _DISTURBED = 0.1, 0.05, 0.15
-# A run is lost when an error is so many times the swing of its reference.
+# A run is lost when an error is so many times the largest swing of the reference.
 _LOST = 5
 # A rough run has a load of this share of each input's spread in a calm one.
 _LOAD = 0.2
 # A brief run ends after so many settling times, and allows so many iterations a sample.
 _BRIEF, _ITERATIONS = 5, 4
+# The search gives the run up after so much `work`, which takes some tens of seconds.
+MOST_WORK = 400_000
 # The samples over which the inputs' noise is measured.
 _NOISY = 80
 
@@ -136,11 +138,11 @@ class Course:
         """Tell from a brief run whether the start is in time."""
         # With an exact model, the filter makes no difference.
         key = repr((wanted, settings if self._models.plant else replace(settings, noise_filter=0)))
-        if key not in self._arrivals:
+        if key not in self._arrivals and self.work < MOST_WORK:
             run = self.run(settings, wanted, brief=True)
             self._arrivals[key] = run.time <= wanted
             self.tried += [(run, settings)] * (run.time > wanted)
-        return self._arrivals[key]
+        return self._arrivals.get(key, False)
 
     def noisy(
         self, settings: Settings, wanted: float, noise: Array, calm: Run
@@ -207,7 +209,7 @@ class Course:
         own = brief and not self._models.plant
         advance = controller.model.for_horizon(1).evaluate if own else plant.exact
         regressor = plant.at_rest(self._state, self.inputs, self._now)
-        size = 5 + horizon * plant.channel_count // 10
+        size = (5 + horizon * plant.channel_count // 10) * (1 + 2 * settings.terminal_cost)
         generator, waiting, state = np.random.default_rng(0), self.inputs, advance(regressor, 0)
         k, time, trouble, result = 0, 0.0, "", None
         tracked, peaks = problem.output_weights.any(axis=0), 1e-3 * self.swing.max() * ~self._moved
@@ -215,15 +217,20 @@ class Course:
         for start, end in zip([0, *starts], [*starts, last + horizon], strict=True):
             before = rows[start - 1, :count] if start else state
             leg, outside = self._leg(rows[start:end], before, wanted, noise), start
+            sizes = leg.jump
             while k < min(end, last):
                 errors = np.abs(self._errors(rows[k, :count], state))
                 peaks = np.fmax(peaks, errors)
-                band = leg.share * np.where(leg.jump > 0, leg.jump, peaks) + leg.slack
+                # An output may have to go far out of its way, as a motor's current does.
+                sizes = np.where(errors > 2 * leg.jump, np.fmax(sizes, errors), sizes)
+                band = leg.share * np.where(leg.jump > 0, sizes, peaks) + leg.slack
                 misses = np.where(tracked, errors / (band + 1e-300), 0)
                 # Over the last horizon it is on its way to the next leg.
                 if k < end - horizon and not misses.max() <= 1:
                     outside, time = k + 1, max(time, k + 1 - start)
-                lost = not (errors <= _LOST * self.swing + leg.slack)[self._moved & tracked].all()
+                lost = not (errors <= _LOST * self.swing.max() + leg.slack)[
+                    self._moved & tracked
+                ].all()
                 if outside - start > longest or lost:
                     trouble = self._late(k, int(np.argmax(misses)), state, rows[k], result)
                     return _run(math.inf, math.inf if lost else misses.max(), trouble, log)

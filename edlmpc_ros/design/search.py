@@ -233,11 +233,15 @@ class Search:
         # A nonlinear plant is kept near its point by weight on such an output, so that comes first.
         late = bool(self._course and not isinstance(self._model, LinearModel))
         yield from [(weights, reason)] * (not late)
+        later: list[tuple[Array, str]] = []
         # Signals move where such an output rests, and a weight on it then costs an offset.
         needed = not self._model.signal_count or self._unstable
+        if self._course and (slight := self._course.swing < 0.1 * self._course.swing.max()).any():
+            light = np.where(slight, 0.01, 1) * weights
+            later = [(light, "an output that hardly has to move weighs less")]
         if needed and not stepped.all() and (heavy := self._heaviest(weights, stepped)) is not None:
             yield heavy, "the margins need more weight on an output that only has to return"
-        yield from [(weights, reason)] * late
+        yield from [(weights, reason), *later] * late
         reach = np.linalg.norm(self._gains, axis=1)
         reached = stepped & (reach > 1e-100)
         if reached.any() and reach[reached].max() > 10 * reach[reached].min():

@@ -11,6 +11,7 @@ import numpy as np
 from edlmpc_ros.design.aim import Aim as Aim
 from edlmpc_ros.design.aim import Tuned as Tuned
 from edlmpc_ros.design.conclusion import conclude
+from edlmpc_ros.design.course import MOST_WORK
 from edlmpc_ros.design.figures import FRAGILE_SENSITIVITY
 from edlmpc_ros.design.judge import EASY, Judge, Outcome
 from edlmpc_ros.design.points import Region, read_region
@@ -26,8 +27,6 @@ _SLOWER = (1.25, 1.3, 1.4, 1.5, 1.6, 1.8, 2, 2, 2)
 _TRIALS, _ALL_TRIALS = 3, 15
 # The search gives up after closing so many loops, which takes some seconds.
 _WORK = 1500
-# And it gives the file's own run up after so much of its `work`.
-_OWN_WORK = 400_000
 # With the time free, it is shortened by this factor while that works, so many times at most.
 _FASTER, _HURRIES = 0.65, 5
 # From so many times on, a nonlinear plant leaves the range of its linear loop.
@@ -142,7 +141,7 @@ class _Tuner:
     @property
     def _spent(self) -> bool:
         own = self._judge.course.work if self._judge.course else 0
-        return self._work > _WORK or own > _OWN_WORK
+        return self._work > _WORK or own > MOST_WORK
 
     def _rounded(self, samples: float) -> float:
         return float(f"{samples * self._judge.seconds:.2g}") / self._judge.seconds * (1 + 1e-9)
