@@ -16,6 +16,7 @@ from edlmpc_ros.design.robustness import WRONG_GAINS, opposing
 from edlmpc_ros.errors import ConfigError, RunError
 from edlmpc_ros.model.adaptive import Adaptation
 from edlmpc_ros.model.base import Array
+from edlmpc_ros.problem.problem import Problem
 from edlmpc_ros.problem.settings import Excitation, Settings, per_channel
 from edlmpc_ros.scenario.build import build_reference
 from edlmpc_ros.simulation.plant import signal_formulas
@@ -231,7 +232,11 @@ class Course:
                 lost = not (errors <= _LOST * self.swing.max() + leg.slack)[
                     self._moved & tracked
                 ].all()
-                if outside - start > longest or lost:
+                late = outside - start > longest
+                if late and gain != 1 and not lost and _pinned(log[-hold:], problem):
+                    # A weaker drive cannot reach all that the file asks, under any tuning.
+                    return _run(time, 0.0, "", log)
+                if late or lost:
                     trouble = self._late(k, int(np.argmax(misses)), state, rows[k], result)
                     return _run(math.inf, math.inf if lost else misses.max(), trouble, log)
                 if brief and len(log) > _BRIEF * wanted and k - outside > hold:
@@ -308,6 +313,14 @@ class Course:
         if ends.any():
             rows[ends.argmax() :] = rows[ends.argmax() - 1]
         return rows
+
+
+def _pinned(log: list[tuple[float, ...]], problem: Problem) -> bool:
+    """Tell whether an input has stayed on one of its limits."""
+    inputs = np.array(log)[:, -len(problem.input_min) :]
+    return any(
+        np.isclose(inputs, end).all(axis=0).any() for end in (problem.input_min, problem.input_max)
+    )
 
 
 def _run(time: float, miss: float, trouble: str, log: list[tuple[float, ...]]) -> Run:

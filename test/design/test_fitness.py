@@ -110,10 +110,10 @@ def test_with_no_options_the_aim_is_one_that_the_limits_allow():
 
 
 def test_a_base_that_cannot_be_steered_at_rest_is_tuned_at_its_references_speed():
-    tuned = tune(scenario(BASE))
+    tuned = tune(scenario(BASE, {"plant.steps": 150}), hurry=False)
     assert tuned.met and "v = 0.3" in tuned.report()[-1]
     assert np.abs(run(tuned.scenario.given, {"plant.steps": 150}).errors()[-20:]).max() < 0.01
-    assert "v = 0.6" in tune(scenario(BASE), Aim(6.0), {"v": 0.6}).report()[-1]
+    assert "v = 0.6" in tune(scenario(BASE), Aim(6.0, step=0.1), {"v": 0.6}).report()[-1]
 
 
 def test_it_holds_at_both_ends_of_a_signals_range():

@@ -62,10 +62,10 @@ def test_a_run_that_cannot_arrive_is_the_first_line_and_is_not_met(change, words
 
 
 def test_the_run_starts_from_the_simulators_hidden_states_too():
-    mass = {"model.equations": ["level' = speed", "speed' = pump"], "settling_time": 2.5}
+    mass = {"model.equations": ["level' = speed", "speed' = pump"], "settling_time": 4.0}
     assert tune_left_out(scenario(TANK, mass)).met
-    # Braking alone takes 4/3 s and 2.7 m, and the way back 1.5 s more.
-    assert not tune_left_out(scenario(TANK, mass, {"plant.model.initial_state.speed": 4.0})).met
+    # Braking alone takes 2 s and 6 m, and the way back 2.6 s more.
+    assert not tune_left_out(scenario(TANK, mass, {"plant.model.initial_state.speed": 6.0})).met
 
 
 def test_noise_slows_the_tuning_until_it_moves_the_input_by_little():

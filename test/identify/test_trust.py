@@ -114,7 +114,7 @@ def test_a_model_that_fails_its_validation_is_not_met(edlmpc, tmp_path):
 
 
 def test_a_failed_tuning_exits_with_1_and_marks_the_file(edlmpc, tmp_path, monkeypatch):
-    def fail(*arguments):
+    def fail(*arguments, **_):
         raise RunError("no stable loop")
 
     monkeypatch.setattr(controller_file, "tune", fail)

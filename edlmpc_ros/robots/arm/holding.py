@@ -17,8 +17,9 @@ from edlmpc_ros.units import SECOND, nanoseconds
 
 # Braking takes this share of the effort that is left, and these seconds at least and at most.
 _BRAKING, _QUICKEST, _SLOWEST = 0.5, 0.05, 1.0
-# A fault may last for so many of the loop's response times before it raises an alert.
-_UNNOTICED = 6
+# A fault may last for so many of the loop's response times before it raises an alert. So many
+# stretches are kept all the same, since the bare model would let a heavier arm fall.
+_UNNOTICED, _KEPT = 6, 3
 
 
 class Holding(SafeCommand):
@@ -54,7 +55,7 @@ class Holding(SafeCommand):
 
     def distrust(self) -> None:
         controller = self._controller
-        self._load.forget(controller.k - _UNNOTICED * scales_for(controller.problem).time)
+        self._load.forget(controller.k - _UNNOTICED * scales_for(controller.problem).time, _KEPT)
 
     def see(self, outputs: Array, taken: int, now: int) -> None:
         if self._stop is not None:

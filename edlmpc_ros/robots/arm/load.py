@@ -41,10 +41,13 @@ class Load:
             if np.abs(errors).max() < _ON_COURSE and np.abs(errors.mean(axis=0)).max() < allowed:
                 self._stretches.append(tuple(stretch))
 
-    def forget(self, k: int) -> None:
-        """Drop what was seen from sample k on, since those efforts did not just bear the load."""
+    def forget(self, k: int, least: int = 0) -> None:
+        """Drop what was seen from sample k on, since those efforts did not just bear the load.
+
+        The `least` oldest stretches stay.
+        """
         self._steps = []
-        while self._stretches and self._stretches[-1][0][-1] >= k:
+        while len(self._stretches) > least and self._stretches[-1][0][-1] >= k:
             self._stretches.pop()
 
     def fitted(self, model: RigidBody, pose: Array, limits: Array) -> Callable[..., Array]:
