@@ -15,8 +15,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 
 import numpy as np
 
-from edlmpc_ros import Controller
-from edlmpc_ros.scenario.scenario import load_scenario
+from edlmpc_ros import Controller, load_scenario
 from support.faults import FAULTS, SHARED, Outcome, blocked, play
 
 
