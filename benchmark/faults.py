@@ -3,12 +3,12 @@
 import argparse
 import os
 import sys
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from itertools import cycle
 from multiprocessing import Pool
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
@@ -62,20 +62,32 @@ def faulty(seeds: Sequence[int], outcomes: list[Outcome]) -> None:
 
 
 def cost(name: str, steps: int = 300) -> float:
-    """Return the share of a step that supervision takes, by each step's least time in turns."""
+    """Return the share of a step that the supervisor's calls take, by each step's least time."""
     made = load_scenario(name)
     model, settings = made.model(), made.settings()
-    y, least = np.zeros(model.output_count), np.full((2, steps), np.inf)
-    for _ in range(7):
-        for on in (0, 1):
-            controller = Controller(model, replace(settings, supervise=bool(on)))
-            y = 0 * y + 0.1
-            for k in range(steps):
-                started = perf_counter()
-                result = controller.step(y, 0 * y + 0.2 + 0.1 * np.sin(k / 20))
-                least[on, k] = min(least[on, k], perf_counter() - started)
-                y = result.prediction[0]
-    return float(1 - np.median(least[0]) / np.median(least[1]))
+    times = np.zeros((7, 2, steps))
+
+    def timed(call: Callable[..., Any], row: Any) -> Callable[..., Any]:
+        def wrapped(*arguments: Any) -> Any:
+            started = perf_counter()
+            answer = call(*arguments)
+            row[k] += perf_counter() - started
+            return answer
+
+        return wrapped
+
+    for whole, part in times:
+        controller, y = Controller(model, settings), np.full(model.output_count, 0.1)
+        controller.step(y, y)
+        for method in ("watch", "judge"):
+            setattr(
+                controller.supervisor, method, timed(getattr(controller.supervisor, method), part)
+            )
+        for k in range(steps):
+            wanted = 0 * y + 0.2 + 0.1 * np.sin(k / 20)
+            y = timed(controller.step, whole)(y, wanted).prediction[0]
+    step, supervision = np.median(times.min(axis=0), axis=1)
+    return float(supervision / step)
 
 
 def main() -> None:
