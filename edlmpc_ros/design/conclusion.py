@@ -34,7 +34,7 @@ def conclude(judge: Judge, outcome: Outcome, wanted: float, instead: str) -> Tun
             (f"the sensitivity peaks at {peak:.4g}", peak > bound),
             ("only a trial step arrives", bool(instead)),
             (f"it settles {100 * error:.3g} % of a step from the setpoint", short),
-            (_noisy(outcome.noise), outcome.noise > 1.2 * NOISE_SHARE),
+            (_noisy(outcome.noise), outcome.noisy),
             ("there is no linear loop to keep the bounds", bounded and not one.figures),
             (f"the noise gain is {noise:.4g}", noise > aim.max_noise_gain),
         )

@@ -150,11 +150,12 @@ class Course:
     ) -> tuple[Array, str]:
         """Return by how much noise moves each input from those of a `calm` run, and any trouble."""
         run, count = self.run(settings, wanted, 4, noise=noise), len(noise)
+        trouble = run.trouble and f"with the sensors' noise, {run.trouble}"
         if math.isinf(run.time):
-            return 0 * self.inputs, f"with the sensors' noise, {run.trouble}"
+            return 0 * self.inputs, trouble
         same = np.searchsorted(calm.samples, run.samples[-_NOISY:], "right") - 1
         moved = (run.rows[-_NOISY:] - calm.rows[same])[:, count:].std(axis=0)
-        return moved, run.trouble and f"with the sensors' noise, {run.trouble}"
+        return moved, trouble
 
     def rough(self, settings: Settings, wanted: float, noise: Array, calm: Run) -> str:
         """Return what goes wrong under a load, noise, wrong gains and late commands, if any."""

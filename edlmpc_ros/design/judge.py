@@ -51,8 +51,13 @@ class Outcome:
         return not self.flaws
 
     def good(self, wanted: float) -> bool:
-        """Tell whether it is in time, fit and quiet. A run's noise is itself a little random."""
-        return self.time <= wanted and self.fit() and self.noise <= 1.2 * NOISE_SHARE
+        """Tell whether it is in time, fit and quiet."""
+        return self.time <= wanted and self.fit() and not self.noisy
+
+    @property
+    def noisy(self) -> bool:
+        """Whether noise moves an input too far. A run's noise is itself a little random."""
+        return not self.noise <= 1.2 * NOISE_SHARE
 
     @property
     def time(self) -> float:

@@ -43,8 +43,8 @@ class Stepper:
         self.period = nanoseconds(tuning.values["sample_time"])
         self.notes = Notes(port)
         self.actuator = actuator or Actuator(controller.model.input_count, self.period)
-        self.gate = tuning.preset.part(Gate)(controller, tuning, self.notes, self.period)
         part, warn = tuning.preset.part, self.notes.warn
+        self.gate = part(Gate)(controller, tuning, self.notes, self.period)
         self.preview: Preview = part(Trajectories)(controller, tuning, warn, self.period)
         self.goals = Goals(self.preview, warn) if isinstance(self.preview, Trajectories) else None
         self.disturbances = Disturbances(warn, self.period)

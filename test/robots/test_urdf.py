@@ -10,7 +10,7 @@ from edlmpc_ros.errors import ConfigError
 from edlmpc_ros.robots.arm.urdf import MAX_BYTES, read_urdf
 from edlmpc_ros.scenario.build import constants_of
 from edlmpc_ros.simulation.plant import build_plant
-from support.arm import POSE, URDF, VELOCITIES, H, arm, gravity_torque, link
+from support.arm import POSE, URDF, VELOCITIES, H, arm, gravity_torque, link, shaken
 
 pytest.importorskip("pinocchio")
 LOSSES = {"model.armature": [0.5, 0.1, 0.2], "model.damping": [3, 1, 2], "model.payload": 0.7}
@@ -45,15 +45,7 @@ def test_a_step_agrees_with_mujoco(form, dead_time):
     pytest.importorskip("mujoco")
     given = arm(form, LOSSES, {"model.dead_time": dead_time})
     model, plant = given.model(), build_plant(given.plant)
-    regressor = model.at_rest(plant.output, plant.initial_input)
-    predicted, real = [], [plant.output]
-    for k in range(60):
-        u = plant.initial_input + np.array([3, 2, 4]) * np.sin(k / np.array([5, 7, 9]))
-        regressor = model.shifted(regressor, plant.output, u)
-        predicted.append(model.evaluate(regressor, k))
-        plant.advance(u)
-        real.append(plant.output)
-    real = np.array(real)
+    predicted, real, _ = shaken(model, plant)
     # What the forces add in a step: the second difference, or the change of speed.
     added = np.diff(real[:, 3:], axis=0) if form else np.diff(real, 2, axis=0)
     misses = (predicted - real[1:])[:, -3:]

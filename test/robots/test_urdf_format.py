@@ -10,7 +10,7 @@ from edlmpc_ros import ConfigError
 from edlmpc_ros.scenario.preset import preset_for
 from edlmpc_ros.simulation.closed_loop import ClosedLoop
 from edlmpc_ros.simulation.plant import build_plant
-from support.arm import POSE, URDF, arm, limit
+from support.arm import POSE, URDF, arm, limit, shaken
 
 pytest.importorskip("pinocchio")
 LIFT, HINGE = limit(-1.5, 1, 60, 2), limit(-2, 2, 5, 1)
@@ -49,14 +49,8 @@ def test_a_mimic_joint_moves_as_under_mujocos_equality_and_has_the_right_slopes(
     given = mimic('joint="lift" multiplier="-2" offset="0.3"', {"model.armature": [0.1]})
     model, plant = given.model(), build_plant(given.plant)
     assert plant.initial_input == pytest.approx(model.holding_input(np.array(POSE)), abs=1e-5)
-    regressor, predicted, real = model.at_rest(plant.output, plant.initial_input), [], []
-    for k in range(60):
-        u = plant.initial_input + np.array([3, 2, 4]) * np.sin(k / np.array([5, 7, 9]))
-        regressor = model.shifted(regressor, plant.output, u)
-        predicted.append(model.evaluate(regressor, k))
-        plant.advance(u)
-        real.append(plant.output)
-    misses, added = np.subtract(predicted, real), np.diff(real, 2, axis=0)
+    predicted, real, regressor = shaken(model, plant)
+    misses, added = predicted - real[1:], np.diff(real[1:], 2, axis=0)
     assert (np.abs(misses).max(axis=0) < 0.03 * np.abs(added).max(axis=0)).all()
     slopes = [
         (model.evaluate(regressor + step, 0) - model.evaluate(regressor - step, 0)) / 2e-7

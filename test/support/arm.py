@@ -1,5 +1,7 @@
 """A small arm with a joint of each kind, a branch, and meshes that do not exist."""
 
+import numpy as np
+
 from support.scenarios import scenario
 
 
@@ -60,3 +62,16 @@ def gravity_torque(reach, lift, payload=0.0, hinge=0.0):
     moment = (2 * 0.2 + (0.5 + reach) + 0.5 * 0.1 + payload * (0.3 + reach)) * cos(lift)
     moment += 0.5 * 0.2 * cos(lift + hinge)
     return [-9.81 * (1 + payload) * sin(lift), 0.0, -9.81 * moment]
+
+
+def shaken(model, plant):
+    """Return one-step predictions, the outputs from the start, and the last regressor."""
+    regressor = model.at_rest(plant.output, plant.initial_input)
+    predicted, real = [], [plant.output]
+    for k in range(60):
+        u = plant.initial_input + np.array([3, 2, 4]) * np.sin(k / np.array([5, 7, 9]))
+        regressor = model.shifted(regressor, plant.output, u)
+        predicted.append(model.evaluate(regressor, k))
+        plant.advance(u)
+        real.append(plant.output)
+    return np.array(predicted), np.array(real), regressor

@@ -21,7 +21,7 @@ SLIDING, _FORGETTING = 0.02, 0.93
 
 
 class Load:
-    """Keeps, of each stretch, its last sample, its motion, and the effort behind that."""
+    """Keeps the samples, positions and efforts of the latest stretches that were on course."""
 
     def __init__(self, sample_time: float) -> None:
         self._sample_time = sample_time

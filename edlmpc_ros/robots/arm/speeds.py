@@ -39,8 +39,7 @@ class ArmSpeeds(OutputLimits):
 
     def __init__(self, problem: Checked) -> None:
         super().__init__(problem)
-        self._paced = bool(np.isfinite(problem.output_move_max).any())
-        self.varies = self.varies or self._paced
+        self.varies = self._paced
 
     def rows(self, layout: Layout) -> list[Rows]:
         if not self._paced:
@@ -89,9 +88,7 @@ class ArmSpeeds(OutputLimits):
         A far reference would pull so hard that other joints are flung about to gain a little. So
         would a range that a joint is outside of, which therefore only keeps it from going further.
         """
-        if not self._paced:
-            super().update(point, pjm, first)
-        if not (self._paced and first):
+        if not first:
             return
         position, wanted = point[self._position], point[self._aims]
         self._steps += 1
